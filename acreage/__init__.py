@@ -1,0 +1,1 @@
+"""County estimates from land surveys designed for state figures."""

@@ -1,0 +1,1 @@
+"""Pure statistics: arrays in, frozen dataclasses out. Import the module of the method you need."""

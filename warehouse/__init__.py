@@ -1,0 +1,1 @@
+"""The study file, input readers, the DuckDB warehouse and release files."""
