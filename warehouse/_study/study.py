@@ -29,10 +29,10 @@ _SEE_REFERENCE = "Correct the study file; docs/study.md lists its keys."
 class ReleaseSettings(Section):
     """How estimates are flagged and published."""
 
-    caution_cv: PositiveFloat = 16.5
-    """A CV over this percentage is flagged "caution"."""
-    unreliable_cv: PositiveFloat = 33.3
-    """A CV over this percentage is flagged "unreliable"."""
+    caution_cv: float = Field(0.165, gt=0, le=2)
+    """A CV over this fraction is flagged "caution"."""
+    unreliable_cv: float = Field(0.333, gt=0, le=2)
+    """A CV over this fraction is flagged "unreliable"."""
     withhold_unreliable: bool = False
     """Blank the figures of unreliable rows in the release files. The warehouse keeps them."""
 

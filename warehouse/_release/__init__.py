@@ -1,0 +1,1 @@
+"""The files of a release, and how they replace the last one."""
