@@ -1,0 +1,1 @@
+"""The parts of the two-level model between its tables and its estimator."""
