@@ -51,7 +51,7 @@ def area_data(
     scaled = design / scale[:, None]
     typical = float(np.median(spread[sampled])) or float(spread.max()) or 1.0
     change = orthonormalising(scaled[sampled] / np.sqrt(spread[sampled] + typical)[:, None])
-    kept = change.any(axis=1)
+    kept = np.count_nonzero(change, axis=1) > 0
     if sampled.sum() <= kept.sum():
         raise EstimationError(
             f"{sampled.sum()} sampled areas cannot support {kept.sum()} coefficients and a "

@@ -1,5 +1,6 @@
 """The Fay-Herriot area-level model, in time and memory linear in the areas."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -11,7 +12,7 @@ from estimators._area_level import area_data
 from estimators._arrays import Bools, Floats
 from estimators.errors import EstimationError
 
-__all__ = ["FayHerriotFit", "FitMethod", "fay_herriot"]
+__all__ = ["AreaLevelFit", "FayHerriotFit", "FitMethod", "fay_herriot"]
 
 FitMethod = Literal["reml", "ml", "moment", "adjusted"]
 
@@ -19,21 +20,19 @@ _GRID_POINTS = 12
 
 
 @dataclass(frozen=True)
-class FayHerriotFit:
+class AreaLevelFit(ABC):
     """Predictions for every area, and the fitted parameters."""
 
     estimate: Floats
-    """(areas,) the EBLUP; the synthetic estimate for an unsampled area."""
+    """(areas,) the EBLUP, for unsampled areas too."""
     mse: Floats
     """(areas,) its second-order mean squared error."""
     leading_mse: Floats
     """(areas,) g1: the MSE if the parameters were known."""
     synthetic: Floats
     """(areas,) the regression's prediction."""
-    direct_weight: Floats
-    """(areas,) gamma: the weight of the direct estimate, zero for an unsampled area."""
-    coefficient_error: Floats
-    """(areas, rank) L such that the error in the coefficients adds L L' to the MSE matrix."""
+    residuals: Floats
+    """(areas,) direct less synthetic over its standard deviation; NaN where there is none."""
     coefficients: Floats
     """(p,) zero for a column that is not `kept`."""
     coefficient_covariance: Floats
@@ -50,8 +49,21 @@ class FayHerriotFit:
     log_likelihood: float
     """The ordinary Gaussian log-likelihood at the estimates, whatever the method."""
 
+    @abstractmethod
     def total_mse(self, weights: ArrayLike) -> float:
-        """The MSE of `weights @ estimate`, allowing for the coefficients that areas share."""
+        """The MSE of `weights @ estimate`, allowing for the errors that areas share."""
+
+
+@dataclass(frozen=True)
+class FayHerriotFit(AreaLevelFit):
+    """The fit with independent area effects."""
+
+    direct_weight: Floats
+    """(areas,) gamma: the weight of the direct estimate, zero for an unsampled area."""
+    coefficient_error: Floats
+    """(areas, rank) L such that the error in the coefficients adds L L' to the MSE matrix."""
+
+    def total_mse(self, weights: ArrayLike) -> float:
         w = np.asarray(weights, dtype=float)
         own = self.mse - (self.coefficient_error**2).sum(axis=1)
         return float(w**2 @ own + ((w @ self.coefficient_error) ** 2).sum())
@@ -95,9 +107,12 @@ def fay_herriot(
     precision[sampled] = weight
     shrinkage = np.where(sampled, data.variance * precision, 1.0)
     synthetic = data.basis @ coefficients
-    loading = shrinkage[:, None] * (data.basis @ np.linalg.cholesky(inverse))
+    loading = data.basis @ np.linalg.cholesky(inverse)
+    synthetic_variance = np.einsum("ij,ij->i", loading, loading)
     g1 = effect * shrinkage
-    g2 = np.einsum("ij,ij->i", loading, loading)
+    g2 = shrinkage**2 * synthetic_variance
+    free = 1 - precision * synthetic_variance
+    free[~sampled | (free < 1e-8)] = np.nan
     correction = shrinkage**2 * (2 * precision * uncertainty - bias)
     deviance = np.log(2 * np.pi * scale[sampled] ** 2 / weight).sum() + weight @ residual**2
     return FayHerriotFit(
@@ -106,7 +121,8 @@ def fay_herriot(
         leading_mse=scale**2 * g1,
         synthetic=scale * synthetic,
         direct_weight=effect * precision,
-        coefficient_error=scale[:, None] * loading,
+        residuals=(data.direct - synthetic) * np.sqrt(precision / free),
+        coefficient_error=(scale * shrinkage)[:, None] * loading,
         coefficients=data.change @ coefficients,
         coefficient_covariance=data.change @ inverse @ data.change.T,
         kept=data.kept,
@@ -137,7 +153,7 @@ class _VarianceEquation:
         """Weights, the coefficients' covariance, coefficients and residuals at a given A."""
         weight = 1 / (effect + self.variance)
         weighted = self.columns * weight
-        inverse = np.linalg.inv(weighted @ self.columns.T)
+        inverse = np.asarray(np.linalg.inv(weighted @ self.columns.T), dtype=float)
         coefficients = inverse @ (weighted @ self.direct)
         return weight, inverse, coefficients, self.direct - coefficients @ self.columns
 
