@@ -43,6 +43,8 @@ class Sample:
     """(rows, replicates) supplied complete weights, scaled."""
     controls: tuple[Control, ...] = ()
     replication: Replication = field(default_factory=Replication)
+    ordered: bool = False
+    """Whether the study gives the order of the PSUs, as for a systematic sample."""
 
 
 @dataclass(frozen=True)

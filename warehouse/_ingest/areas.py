@@ -124,7 +124,8 @@ def _shared_out(
     findings: Findings,
 ) -> list[list[Column]]:
     """Which file supplies each column: one that renames to it, the areas table, or one join."""
-    headers, problems = [], []
+    headers = []
+    problems: list[Problem] = []
     for source in sources:
         try:
             header = cdl_uses(source) if isinstance(source, CdlSource) else read_header(source)

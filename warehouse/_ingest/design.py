@@ -113,6 +113,7 @@ def read_design(table: SampleTable, areas: Areas, findings: Findings) -> Design:
         stratum_size=stratum_size,
         controls=tuple(controls),
         replication=replication,
+        ordered=bool(source.order),
     )
     problems = findings.by_state(table.unmatched + faults, state)
     return Design(table, whole, state, pd.Series(state).groupby(state).indices, problems)

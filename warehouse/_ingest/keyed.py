@@ -105,9 +105,10 @@ def one_per_record(
         if filled := int((blank & (record != ABSENT)).sum() + (first == ABSENT).sum()):
             message = f"{cells.file}: {fill:g} stands in for {filled:,} missing {cells.column!r}."
             findings.warn("filled", message, filled)
-    result, faults = cells.take(first), []
-    if source.sum:
-        result, faults = _added_up(cells, result, groups, column, source)
+    result = cells.take(first)
+    result, faults = (
+        _added_up(cells, result, groups, column, source) if source.sum else (result, [])
+    )
     if fill is not None:
         result = replace(result, values=result.values.mask(first == ABSENT, fill))
     return result, faults

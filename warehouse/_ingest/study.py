@@ -106,7 +106,8 @@ def ingest(study: Study) -> Inputs:
             shapes[name] = shapes_of(areas[name], findings)
             if any(analysis.uses_neighbours() for analysis in users):
                 neighbours[name] = neighbours_of(areas[name], shapes[name], findings)
-    sample, replicates = None, {}
+    sample = None
+    replicates: dict[str, list[str]] = {}
     if study.sample and any(analysis.sample_columns() for analysis in study.analysis):
         with findings.carrying_on():
             sample, replicates = _read_sample(study, study.sample, findings)
@@ -139,6 +140,16 @@ def ingest(study: Study) -> Inputs:
     return Inputs(study, analyses, areas, by_id, sample, tuple(notes.values()), files)
 
 
+def state_names(study: Study) -> tuple[str, ...]:
+    """The study's states, read from its areas tables alone."""
+    names = []
+    for name in dict.fromkeys(map(study.geography_of, study.analysis)):
+        bare = {"join": (), "cdl": None, "size": None, "label": None}
+        geography = study.areas[name].model_copy(update=bare)
+        names += read_areas(name, geography, [], Findings()).state_names
+    return tuple(dict.fromkeys(names))
+
+
 def _ids(areas: Areas) -> list[tuple[str, str]]:
     return list(zip(areas.keys.tolist(), areas.ids.tolist(), strict=True))
 
@@ -162,7 +173,8 @@ def _read_sample(
 def _checked_columns(
     rules: Sequence[Column], cells: dict[tuple[str, str], Cells], names: pd.Series | None = None
 ) -> tuple[dict[str, pd.Series], list[Fault]]:
-    values, faults = {}, []
+    values: dict[str, pd.Series] = {}
+    faults = []
     for rule in rules:
         partners = [c for (name, _), c in cells.items() if name == rule.required_with]
         needed = partners[0].values.notna() if partners else None
@@ -223,7 +235,9 @@ def _side_table(
         message = f"{table.file}: {len(unmatched):,} ids match no {side.by} and are not used: "
         findings.warn("unmatched_ids", f"{message}{listed(unmatched)}.", len(unmatched))
     rows = where(state != ABSENT)
-    cells = {(c.name, c.kind): Cells.of(table, c.name, c.kind).take(rows) for c in side.columns}
+    cells: dict[tuple[str, str], Cells] = {
+        (c.name, c.kind): Cells.of(table, c.name, c.kind).take(rows) for c in side.columns
+    }
     values, faults = _checked_columns(side.columns, cells)
     analysis.add_problems(findings.by_state(faults, state[rows]))
     if area is not None:

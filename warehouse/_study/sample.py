@@ -59,7 +59,7 @@ class SampleSource(TableSource, Replication):
     replicates: Names = ()
     """The replicate weight columns: names, or a pattern such as "rep*"."""
     order: Names = ()
-    """Columns that sort PSUs geographically within strata. By default: area, then PSU id."""
+    """Columns that sort PSUs within strata before they are dealt into replicate groups."""
     join: tuple[SampleJoin, ...] = ()
     """Tables that add columns, in order."""
     controls: tuple[ControlTotals, ...] = ()

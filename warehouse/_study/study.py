@@ -21,7 +21,7 @@ from warehouse._problems import InputError, Problem, suggestion
 from warehouse._study.analysis import Analysis
 from warehouse._study.geography import Geography
 from warehouse._study.sample import SampleSource
-from warehouse._study.section import Section
+from warehouse._study.section import Section, StudyPath
 
 _SEE_REFERENCE = "Correct the study file; docs/study.md lists its keys."
 
@@ -44,8 +44,10 @@ class ReleaseSettings(Section):
 
 
 class RunSettings(Section):
-    """Limits on the work. They never change a number."""
+    """Where and within what limits the work is done. They never change a number."""
 
+    out: StudyPath | None = None
+    """The output folder when `--out` is not given. By default, `NAME-output` for `NAME.toml`."""
     time_limit: PositiveFloat = 1800
     """Seconds that one stage of one state may take."""
     retries: int = Field(2, ge=0, le=10)
@@ -106,6 +108,11 @@ def load_study(path: Path, data: Path | None = None) -> Study:
     if problems:
         raise InputError(*problems)
     return study
+
+
+def default_output(path: Path, data: Path | None) -> Path:
+    """The output folder of a study for which none is given."""
+    return load_study(path, data).run.out or path.with_name(f"{path.stem}-output")
 
 
 def study_schema() -> dict[str, Any]:

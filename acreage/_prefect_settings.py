@@ -1,0 +1,31 @@
+"""Prefect's settings. They are read at its import, so they go into the environment first."""
+
+import os
+
+_PRIVATE = {
+    # Survey points are confidential: nothing calls out.
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    "DO_NOT_TRACK": "1",
+}
+
+
+def keep_private() -> None:
+    for name, value in _PRIVATE.items():
+        os.environ.setdefault(name, value)
+
+
+def keep_quiet() -> None:
+    """Logs still reach the server; the terminal gets Acreage's own summary."""
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+def use_own_server(url: str, password: str | None) -> None:
+    os.environ["PREFECT_API_URL"] = f"{url}/api"
+    os.environ["PREFECT_SERVER_EPHEMERAL_ENABLED"] = "false"
+    if password:
+        os.environ["PREFECT_API_AUTH_STRING"] = password
+    for name in ("NO_PROXY", "no_proxy"):
+        os.environ[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1,localhost"]))

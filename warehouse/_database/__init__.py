@@ -1,0 +1,1 @@
+"""The DuckDB warehouse: inputs, stages, runs and releases."""
