@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, hstack
 
 from estimators._arrays import Bools, Floats, Ints
 from estimators._grouping import member, numbered, summing, uniform
@@ -99,7 +99,7 @@ def merge_strata(design: Design, group: Ints) -> Design:
 
 
 def _pair(group: Ints, strata: Ints) -> None:
-    """Put two or more strata in consecutive pairs, the last three together if their count is odd."""
+    """Pair two or more strata in order, the last three together if their count is odd."""
     position = np.minimum(np.arange(len(strata)) // 2, len(strata) // 2 - 1)
     group[strata] = strata[2 * position]
 
@@ -120,7 +120,7 @@ def collapse_lone_strata(design: Design, area: Ints | None = None) -> Design:
     can_host = ~lone & (design.correction > 0) & uniform(design.stratum, strata, area)
     group = np.arange(strata)
     by_home = np.argsort(home, kind="stable")
-    left = []
+    left: list[int] = []
     for local in np.split(by_home, np.flatnonzero(np.diff(home[by_home])) + 1):
         singles, hosts = local[lone[local]], local[can_host[local]]
         if len(singles) > 1:
@@ -142,6 +142,22 @@ def taylor_variance(design: Design, values: Floats | csr_array) -> Floats:
     columns with the base weights. The residuals, which are dense, are never formed.
     """
     columns = csr_array(values)
+    return _residual_variance(design, columns, None, np.zeros((0, columns.shape[1])))
+
+
+def _residual_variance(
+    design: Design, columns: csr_array, shared: csr_array | None, slopes: Floats
+) -> Floats:
+    """`taylor_variance` of `columns - shared @ slopes`, expanded so that all stays sparse."""
+    if design.calibration is not None:
+        weighted = design.calibration.T @ diags_array(design.base_weight)
+        right = (weighted @ columns).toarray()
+        if shared is not None:
+            right -= (weighted @ shared) @ slopes
+        slopes = np.vstack(
+            [slopes, _solve_normal((weighted @ design.calibration).toarray(), right)]
+        )
+        shared = design.calibration if shared is None else hstack([shared, design.calibration])
     sampled = design.sampled
     factor = design.correction * sampled / np.maximum(sampled - 1, 1)
     centring = diags_array(np.where(sampled > 1, factor / sampled, 0.0))
@@ -152,15 +168,12 @@ def taylor_variance(design: Design, values: Floats | csr_array) -> Floats:
     by_stratum = to_strata @ by_psu
     uncentred = spreading.diagonal() @ by_psu.power(2)
     variance = uncentred - centring.diagonal() @ by_stratum.power(2)
-    if design.calibration is not None:
-        known = design.calibration
-        weighted = known.T @ diags_array(design.base_weight)
-        slopes = _solve_normal((weighted @ known).toarray(), (weighted @ columns).toarray())
-        known_by_psu = to_psus @ known
-        known_by_stratum = to_strata @ known_by_psu
-        left, centre = known_by_psu.T @ spreading, known_by_stratum.T @ centring
+    if shared is not None:
+        shared_by_psu = to_psus @ shared
+        shared_by_stratum = to_strata @ shared_by_psu
+        left, centre = shared_by_psu.T @ spreading, shared_by_stratum.T @ centring
         cross = (left @ by_psu - centre @ by_stratum).toarray()
-        own = (left @ known_by_psu - centre @ known_by_stratum).toarray()
+        own = (left @ shared_by_psu - centre @ shared_by_stratum).toarray()
         variance = variance + np.sum(slopes * (own @ slopes - 2 * cross), axis=0)
     return np.where(variance > _ROUNDING * uncentred, variance, 0.0)
 

@@ -31,7 +31,7 @@ class AreaSupport:
     estimable: Bools
     """False where the area has no weight, or lies in one PSU or one replicate group."""
     complete: Bools
-    """Whether every row is in a stratum that was measured in full, so that zero variance is true."""
+    """Whether all rows are in strata measured in full, so that a zero variance is true."""
 
 
 @dataclass(frozen=True)

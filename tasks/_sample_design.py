@@ -60,6 +60,18 @@ def collapsed(design: Design, sample: Sample) -> tuple[Design, list[Note]]:
     return collapse_lone_strata(design, sample.area), [note]
 
 
+def taylor_design(sample: Sample, finite_correction: bool = True) -> tuple[Design, list[Note]]:
+    """The design for a Taylor variance, before controls."""
+    design, notes = collapsed(declared_design(sample, finite_correction), sample)
+    if sample.replicates is not None:
+        message = (
+            "The replicate weights are not used: this variance comes from the strata and PSUs. "
+            "Check that `stratum` and `psu` describe the design."
+        )
+        notes.append(Note("replicates_unused", message, "warning"))
+    return design, notes
+
+
 def _weighted_by_area(data: StateData, design: Design) -> bool:
     """Whether the weights show that each area's total weight was fixed, not left to chance."""
     area, areas = sample_of(data).area, len(data.areas)
@@ -83,7 +95,7 @@ def _built(data: StateData, finite_correction: bool) -> tuple[ReplicateWeights, 
     sample, notes = sample_of(data), []
     options = sample.replication
     design = declared_design(sample, finite_correction)
-    if len(design.population) == 1 and sample.stratum_size is None:
+    if len(design.population) == 1 and sample.stratum_size is None and len(data.areas) > 1:
         if _weighted_by_area(data, design):
             names = tuple(map(str, data.areas.index))
             sample = replace(sample, stratum=sample.area, stratum_names=names)
