@@ -1,7 +1,10 @@
-"""Checks and a well-conditioned basis for the covariates of a regression."""
+"""What the regression estimators share: input checks, a stable basis and a root search."""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 
 from estimators._arrays import Bools, Floats
 from estimators.errors import EstimationError
@@ -72,3 +75,20 @@ def beyond_the_sample(design: Floats, sampled: Floats, kept: Bools) -> Bools:
     design, sampled = design / unit, sampled / unit
     relation = np.linalg.lstsq(sampled[:, kept], sampled[:, ~kept])[0]
     return (np.abs(design[:, ~kept] - design[:, kept] @ relation) > 1e-4).any(axis=1)
+
+
+def falling_roots(score: Callable[[float], float], grid: Sequence[float]) -> list[float]:
+    """The local maxima of a function with this slope, from the grid's first point on."""
+    rising = [score(point) > 0 for point in grid]
+    return [grid[0]] * (not rising[0]) + [
+        brentq(score, grid[i], grid[i + 1], xtol=1e-13 * grid[i + 1], rtol=1e-13)
+        for i in range(len(grid) - 1)
+        if rising[i] and not rising[i + 1]
+    ]
+
+
+def shared_mse(mse: Floats, coefficient_error: Floats, weights: ArrayLike) -> float:
+    """Of a weighted sum of predictions whose errors are independent but for the coefficients."""
+    w = vector(weights, "weights", len(mse))
+    own = mse - (coefficient_error**2).sum(axis=1)
+    return float(w**2 @ own + ((w @ coefficient_error) ** 2).sum())

@@ -9,6 +9,8 @@ from estimators._regression import independent_columns
 
 CHECKS = ("normality", "outlier", "curvature", "spread")
 
+_LEAST_RESIDUALS = 8
+_LEAST_FREEDOM = 5
 _DRAWS = 999
 _CELLS_AT_ONCE = 1_000_000
 
@@ -33,8 +35,12 @@ def residual_checks(
         sd: (areas,) the standard deviation of each direct estimate about the regression.
     """
     count = len(residuals)
+    if count < _LEAST_RESIDUALS or not residuals.std() > 1e-8:
+        return {}
     weighted = design / sd[:, None]
     basis = np.linalg.qr(weighted[:, independent_columns(weighted)])[0]
+    if count - basis.shape[1] < _LEAST_FREEDOM:
+        return {}
     free = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 1e-12))
     squares = (fitted - fitted.mean()) ** 2 / sd
     bend = squares - basis @ (basis.T @ squares)

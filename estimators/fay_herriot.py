@@ -6,10 +6,10 @@ from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from estimators._area_level import area_data
 from estimators._arrays import Bools, Floats
+from estimators._regression import falling_roots, shared_mse
 from estimators.errors import EstimationError
 
 __all__ = ["AreaLevelFit", "FayHerriotFit", "FitMethod", "fay_herriot"]
@@ -64,9 +64,7 @@ class FayHerriotFit(AreaLevelFit):
     """(areas, rank) L such that the error in the coefficients adds L L' to the MSE matrix."""
 
     def total_mse(self, weights: ArrayLike) -> float:
-        w = np.asarray(weights, dtype=float)
-        own = self.mse - (self.coefficient_error**2).sum(axis=1)
-        return float(w**2 @ own + ((w @ self.coefficient_error) ** 2).sum())
+        return shared_mse(self.mse, self.coefficient_error, weights)
 
 
 def fay_herriot(
@@ -195,14 +193,9 @@ class _VarianceEquation:
         grid = np.geomspace(floor if exact else low, high, _GRID_POINTS).tolist()
         if not exact:
             grid.insert(0, low / 10 if self.method == "adjusted" else 0.0)
-        rising = [self.score(point) > 0 for point in grid]
-        roots = [
-            brentq(self.score, grid[i], grid[i + 1], xtol=1e-14 * grid[i + 1], rtol=1e-13)
-            for i in range(len(grid) - 1)
-            if rising[i] and not rising[i + 1]
-        ]
-        if not rising[0] and not (exact and roots):
-            roots.append(grid[0])
+        roots = falling_roots(self.score, grid)
+        if exact and len(roots) > 1 and roots[0] == floor:
+            del roots[0]  # The likelihood can be infinite there, which says nothing about A.
         best = max(roots, key=self._objective) if len(roots) > 1 else roots[0]
         return float(best), best == grid[0]
 

@@ -18,8 +18,6 @@ from estimators.fay_herriot import AreaLevelFit, fay_herriot
 __all__ = ["SpatialFayHerriotFit", "spatial_fay_herriot"]
 
 _RHO_LIMIT = 0.99
-_RHO_VARIANCE_LIMIT = 1 / 3
-"""That of a uniform draw from (-1, 1). The inverse information can claim far more."""
 _LOG_RANGE = 16.0
 _STEP = 1e-4
 
@@ -133,7 +131,7 @@ def spatial_fay_herriot(
     effect, terms = regression.effect, regression.second_order()
     g1 = effect * terms.inverse_diagonal
     solution = _Solution(regression, method == "reml", order, scale, g1 + regression.g2, unit)
-    covariance = _parameter_covariance(terms, effect)
+    covariance = _parameter_covariance(terms, effect, regression.rho)
     correction = np.einsum("ijk,jk->i", terms.curvature, covariance)
     if method == "ml":
         correction -= terms.gradient @ covariance @ terms.ml_score_bias
@@ -177,11 +175,13 @@ def _row_standardised(neighbours: ArrayLike | sparray, count: int) -> csr_array:
     return csr_array(diags_array(1 / np.where(sums > 0, sums, 1)) @ weights)
 
 
-def _parameter_covariance(terms: SecondOrder, effect: float) -> Floats:
+def _parameter_covariance(terms: SecondOrder, effect: float, rho: float) -> Floats:
     (first, both), (_, second) = terms.information
     if not first > 0:
         raise EstimationError("The covariates leave nothing from which to estimate a variance.")
-    about_rho = max(second - both**2 / first, 1 / _RHO_VARIANCE_LIMIT)
+    # A flat likelihood would claim more variance than rho's range allows, and a huge MSE with it.
+    # The limits are a uniform draw from (-1, 1), and a standard error of 1 for artanh(rho).
+    about_rho = max(second - both**2 / first, 3, (1 - rho**2) ** -2)
     direction = np.array([-both / first, 1])
     return np.diag([1 / first, 0]) + bool(effect) * np.outer(direction, direction) / about_rho
 

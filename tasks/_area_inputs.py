@@ -124,6 +124,9 @@ class AreaInputs:
         covariates = pd.concat([work.covariates.areas for work in works], ignore_index=True)
         return cls(settings, table, covariates)
 
+    def rows_of(self, work: StateWork) -> Bools:
+        return (self.table["state"] == work.data.state).to_numpy()
+
     def column(self, name: str) -> Floats:
         return self.table[name].to_numpy(float)
 

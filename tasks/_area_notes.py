@@ -1,6 +1,4 @@
-"""The notes, parameters and diagnostic tables of an area-level fit."""
-
-from typing import TYPE_CHECKING
+"""The notes and parameters of the single-variable regression models."""
 
 import numpy as np
 import pandas as pd
@@ -10,8 +8,26 @@ from estimators._residual_checks import Check
 from warehouse._problems import listed
 from warehouse._stage import Note, Parameter
 
-if TYPE_CHECKING:
-    from tasks._area_inputs import AreaInputs, Variances
+AREA_NOTES = {
+    "unsampled": ("info", "No direct estimate, so predicted from other areas: {}."),
+    "variance_modelled": (
+        "warning",
+        "The sampling variance is zero, unknown or at a bound, so the variance function's is used "
+        'in {}. For areas counted in full, set `zero_variances = "exact"`.',
+    ),
+    "variance_exact": ("info", "A sampling variance of zero is taken as a full count in {}."),
+    "extrapolated": (
+        "warning",
+        "The sample says nothing about some covariate of {}. Its effect is taken as zero, and the "
+        "MSE does not allow for that. Merge rare levels, or leave the covariate out.",
+    ),
+    "no_model": (
+        "warning",
+        "No model could be fitted for {}. Sampled areas keep their direct estimates; others get "
+        "the average of those. A blank standard error cannot be estimated.",
+    ),
+}
+"""A level and a message for each code, with `{}` where the areas are named."""
 
 _WARN_BELOW = 0.01
 _READINGS = {
@@ -36,9 +52,11 @@ _READINGS = {
 }
 
 
-def check_notes(checks: dict[str, Check], worst_area: str) -> list[Note]:
+def check_notes(checks: dict[str, Check], residuals: pd.DataFrame) -> list[Note]:
+    """`residuals` has the area and residual of every row that was checked."""
     if not checks:
         return [Note("checks_skipped", "Too few areas have a residual for the model checks.")]
+    worst_area = str(residuals["area"].iloc[residuals["residual"].abs().argmax()])
     notes = []
     for name, check in checks.items():
         fails = check.p_value <= _WARN_BELOW
@@ -69,33 +87,3 @@ def coefficient_parameters(
         f"sample: {listed(names[~kept])}."
     )
     return parameters, [Note("collinear_covariates", message, value=float((~kept).sum()))]
-
-
-def input_notes(inputs: "AreaInputs", variances: "Variances", rows: np.ndarray) -> list[Note]:
-    """What was done about the missing estimates and variances among `rows`."""
-    unknown = inputs.unknown & ~np.isnan(variances.used)
-    cases = [
-        Note("unsampled", "No direct estimate, so predicted from other areas: {}."),
-        Note(
-            "variance_modelled",
-            "The sampling variance is zero, unknown or at a bound, so the variance function's is "
-            'used in {}. For areas counted in full, set `zero_variances = "exact"`.',
-            "warning",
-        ),
-        Note("variance_exact", "A sampling variance of zero is taken as a full count in {}."),
-    ]
-    return [
-        Note(case.code, case.message.replace("{}", listed(names)), case.level, len(names))
-        for case, where in zip(cases, (~inputs.sampled, unknown, inputs.exact), strict=True)
-        if len(names := inputs.table["area"][where & rows])
-    ]
-
-
-def variance_table(inputs: "AreaInputs", variances: "Variances") -> pd.DataFrame:
-    table = inputs.table[["state", "area"]].assign(
-        category="",
-        observed=np.sqrt(inputs.column("variance")),
-        modelled=np.sqrt(variances.modelled),
-        used=np.sqrt(variances.used),
-    )
-    return table[inputs.sampled]

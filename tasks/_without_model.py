@@ -9,13 +9,12 @@ from scipy.special import stdtrit
 from estimators._arrays import Floats
 from tasks._area_inputs import AreaInputs, Variances
 from tasks._benchmarking import Z95
-from warehouse._stage import Note
 
 
 def without_model(
     inputs: AreaInputs, variances: Variances
-) -> tuple[pd.DataFrame, Callable[[Floats], float], Note]:
-    """Rows, the MSE of their weighted sums, and a note.
+) -> tuple[pd.DataFrame, Callable[[Floats], float]]:
+    """Rows, and the MSE of their weighted sums.
 
     A sampled area keeps its direct estimate. An unsampled one gets the sampled areas' average (by
     unit of size, for a total) with the prediction interval of one more draw from among them.
@@ -54,11 +53,4 @@ def without_model(
             mse += 2 * shared * (weights * own / unit)[counted].sum()
         return float(mse)
 
-    cause = f"{count} sampled areas in all, too few for the regression and a variance"
-    if count and not inputs.measured.any():
-        cause = "no area with a positive sampling variance"
-    message = (
-        f"No model is fitted: the study has {cause}. Sampled areas keep their direct estimates, "
-        "and others get their average. A blank standard error cannot be estimated."
-    )
-    return rows, total_mse, Note("no_model", message, "warning", count)
+    return rows, total_mse

@@ -193,7 +193,10 @@ def test_a_zero_area_variance_is_refitted_pooled_or_kept():
         stage = run(state, other, on_boundary=rule)
         assert_sound(stage)
         assert set(stage.areas["method"]) == {f"fay_herriot_{suffix}"}
-        assert (parameter(stage, "effect_variance").estimate > 0) == (rule != "keep")
+        on_line = np.allclose(
+            np.polyfit(state.areas["x"], stage.areas["model"], 1, full=True)[1], 0
+        )
+        assert on_line == (rule == "keep")
 
 
 def test_a_small_state_gets_the_fit_to_all_states_and_a_large_one_does_not():
@@ -215,7 +218,7 @@ def test_a_state_with_no_sample_is_predicted_and_not_benchmarked():
     stage = run(empty, synthetic_state("B", seed=1))
     assert_sound(stage)
     assert set(stage.areas["method"]) == {"fay_herriot_pooled_synthetic"}
-    assert {"not_benchmarked", "unsampled", "pooled"} <= codes(stage)
+    assert {"not_benchmarked", "unsampled", "cannot_stand_alone"} <= codes(stage)
     with pytest.raises(EstimationError, match="No area of any state"):
         run(empty)
 
