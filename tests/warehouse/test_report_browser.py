@@ -84,7 +84,7 @@ def test_the_state_filter_narrows_maps_table_and_checks(opened):
         ["</script>"] * AREAS_A_STATE
     )
     expect(panel(page, "findings")).to_contain_text("Checked </script> <!--.")
-    expect(panel(page, "findings").locator(".badge")).to_have_count(0)
+    expect(panel(page, "findings")).to_contain_text("No check gave a warning.")
 
 
 def test_hover_shows_the_area_in_the_chosen_category(opened):

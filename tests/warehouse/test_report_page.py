@@ -63,7 +63,7 @@ def test_every_kind_of_warning_is_named_however_many(attention):
 def test_a_state_left_out_comes_first(attention):
     note = {"analysis": "a", "state": "../x", "code": "state_left_out", "message": "It failed."}
     lines = attention(synthetic_release(["a"], notes=[note | {"level": "warning"}]))
-    assert lines[0] == "1 state left out of a. ../x. It failed."
+    assert lines[0] == "1 state left out of a. ../x: It failed."
     assert len(lines) == 2
 
 

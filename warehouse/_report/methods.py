@@ -22,12 +22,13 @@ def methods_of(release: Release, analysis: Analysis) -> list[str]:
     """Plain-text paragraphs."""
     study = release.study
     rows = release.estimates[release.estimates["analysis"] == analysis.name]
-    source = f"The input is by area, from {study.areas[study.geography_of(analysis)].path.name}"
-    source += (
-        " and the tables joined to it." if study.areas[study.geography_of(analysis)].join else "."
-    )
+    geography = study.areas[study.geography_of(analysis)]
+    tables = [geography, *geography.join, *filter(None, [geography.cdl])]
+    source = f"The areas' data are from {joined(dict.fromkeys(t.path.name for t in tables))}."
     if study.sample and analysis.sample_columns():
-        source = f"{_design(study.sample)} {_replication(study.sample, analysis)}"
+        source += f" {_design(study.sample)}"
+        if _uses_replicates(analysis):
+            source += f" {_replication(study.sample, analysis)}"
     bounds = study.release
     flags = (
         f"Limits are 95% limits. A CV over {percent(bounds.caution_cv)} is flagged caution, and "
@@ -52,8 +53,13 @@ def _design(sample: SampleSource) -> str:
     if sample.controls:
         how = "raked" if len(sample.controls) > 1 else "ratio-adjusted"
         files = joined(control.path.name for control in sample.controls)
-        sentences.append(f"The weights and every replicate are {how} to the totals in {files}.")
+        sentences.append(f"The weights are {how} to the totals in {files}.")
     return " ".join(sentences)
+
+
+def _uses_replicates(analysis: Analysis) -> bool:
+    by_formula = analysis.model in ("farm_survey", "conservation_needs")
+    return not (by_formula or getattr(analysis, "taylor", False))
 
 
 def _replication(sample: SampleSource, analysis: Analysis) -> str:
@@ -64,7 +70,8 @@ def _replication(sample: SampleSource, analysis: Analysis) -> str:
         replicates = f"the supplied weights {joined(supplied)} ({kind})"
     else:
         replicates = f"up to {sample.groups} delete-a-group jackknife replicates in each state"
-    return f"Replicate variances use {replicates}, centred on {_CENTRES[sample.centre]}."
+    adjusted = ", each adjusted to those totals" if sample.controls else ""
+    return f"Sampling variances use {replicates}{adjusted}, centred on {_CENTRES[sample.centre]}."
 
 
 def _produced(rows: pd.DataFrame) -> str:

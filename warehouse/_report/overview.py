@@ -16,7 +16,7 @@ from warehouse._report.precision import precision_of
 _MOST_BYTES = 150_000
 _GRIDS = (900, 700, 500, 350)
 _WIDTH = 720
-_COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#414487", "#440154")  # viridis
+_COLOURS = ("#f7fcb9", "#d9f0a3", "#addd8e", "#78c679", "#31a354", "#006837")  # ColorBrewer YlGn
 _NO_FIGURE = "#d9dde0"
 
 

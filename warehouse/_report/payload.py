@@ -43,6 +43,7 @@ def _analysis(release: Release, analysis: Analysis) -> dict[str, Any]:
     def own(table: pd.DataFrame) -> pd.DataFrame:
         return table[table["analysis"] == analysis.name].drop(columns="analysis")
 
+    chains = release.diagnostics[release.diagnostics["code"].isin(["rhat", "ess"])]
     extra = {
         name: _columns(own(table).reindex(columns=["state", "area", "category", *columns]))
         for name, columns in _DRAWN.items()
@@ -53,6 +54,7 @@ def _analysis(release: Release, analysis: Analysis) -> dict[str, Any]:
         "rows": _columns(own(release.estimates.assign(withheld=withheld(release).astype(int)))),
         "states": _columns(own(release.states)),
         "parameters": _columns(own(release.parameters)),
+        "chains": _columns(own(chains)[["state", "code", "value"]]),
         **extra,
     }
 
@@ -96,12 +98,8 @@ def _map(release: Release, geography: str) -> dict[str, Any] | None:
     for code, state in enumerate(levels):
         # A state on its own is turned so that north is up.
         turn = -np.median(atlas.north[codes == code]) if len(levels) > 1 else 0.0
-        x, y = (
-            (points[codes[owner] == code] @ [1, 1j] * np.exp(1j * turn) * _GRID)
-            .view(float)
-            .reshape(-1, 2)
-            .T
-        )
+        turned = (points[codes[owner] == code] @ [1, 1j]) * np.exp(1j * turn) * _GRID
+        x, y = turned.real, turned.imag
         box = [x.min(), y.min(), np.ptp(x), np.ptp(y)]
         views.append({"state": state, "turn": np.degrees(turn), "box": np.round(box).tolist()})
         tolerance[codes == code] = max(box[2:]) / _PIXELS

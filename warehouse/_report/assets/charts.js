@@ -6,7 +6,7 @@ function equalityChart(rows, width, x, y, describe) {
   const values = rows.flatMap((row) => [row[x.column], row[y.column]]);
   const axis = amountAxis(values, x.label);
   return chart(`${y.label} against ${x.label}`, {
-    width, x: axis, y: amountAxis(values, y.label),
+    width, height: 340, x: axis, y: amountAxis(values, y.label),
     marks: [
       Plot.line(axis.domain.map((end) => [end, end]), { stroke: COLOUR.ink, strokeWidth: 1 }),
       dots(rows, { x: x.column, y: y.column }),
@@ -89,7 +89,7 @@ function precisionPanel(view) {
 function intervalsPanel({ rows, width, state }) {
   const ranked = d3.sort(rows.filter((row) => known(row.estimate)), (row) => row.estimate);
   if (!ranked.length) return reading("There is no estimate to show here.");
-  const room = Math.floor(Math.min((width - 70) / 9.5, state || !DATA.manyStates ? 110 : MOST_INTERVALS));
+  const room = Math.floor(Math.min((width - 70) / 8.8, state || !DATA.manyStates ? 110 : MOST_INTERVALS));
   const count = Math.min(ranked.length, Math.max(room, 2));
   const shown = d3.range(count).map((i) => {
     const row = ranked[count < ranked.length ? Math.round(((i + 0.5) * ranked.length) / count - 0.5) : i];
@@ -110,8 +110,8 @@ function intervalsPanel({ rows, width, state }) {
   return [
     compared && key([["Direct", COLOUR.direct], ["Published", COLOUR.published]]),
     chart("Estimates with their 95% limits", {
-      width, height: 370, grid: false, marginBottom: 20 + 4.6 * d3.max(names, (name) => name.length),
-      x: { type: "point", domain: d3.range(count), label: null, tickFormat: (i) => names[i], tickRotate: -60, tickSize: 3 },
+      width, height: 420, grid: false, marginBottom: 20 + 4.8 * d3.max(names, (name) => name.length),
+      x: { type: "point", domain: d3.range(count), label: null, tickFormat: (i) => names[i], tickRotate: count > 70 ? -90 : -60, tickSize: 3 },
       y: { ...amountAxis(ends, "Estimate"), grid: true },
       style: { fontSize: count > 70 ? "10px" : "11px", fontFamily: "inherit", overflow: "visible" },
       marks: [
@@ -145,7 +145,7 @@ function shiftsPanel({ rows, width, state }) {
   const states = d3.groupSort(relative, (own) => d3.median(own, (row) => row.shift), (row) => row.state);
   const byState = !state && states.length > 5;
   const longest = d3.max(states, (name) => name.length);
-  const upright = longest * 7.5 * states.length < width - 80;
+  const upright = longest * 9 * states.length < width - 80;
   const beyond = shifted.filter((row) => Math.abs(row.estimate - row.model) > row.model_se).length;
   return [
     chart("Benchmarking shifts", {
@@ -154,11 +154,12 @@ function shiftsPanel({ rows, width, state }) {
         ? { type: "point", domain: states, label: upright ? "State" : null, tickRotate: upright ? 0 : -60, tickFormat: String }
         : amountAxis(relative.map((row) => row.model), "Model estimate"),
       y: { label: "Shift from the model estimate", tickFormat: (x) => (x ? signed(x) : "0"), ticks: 5, nice: true },
-      marks: [Plot.ruleY([0]), dots(relative, { x: byState ? "state" : "model", y: "shift" })],
+      marks: [Plot.ruleY([0]), dots(relative, { x: byState ? "state" : "model", y: "shift", ...(byState && { r: 3 }) })],
     }, (row) => `${described(row)}\nShift ${signed(row.shift)} from ${figure(row.model)}`),
     reading(
       `Benchmarking makes the areas agree with their state's figure. It moved the median area by
-      ${percent(d3.median(relative, size))}, and ${nameOf(largest)} most, by ${percent(size(largest))}.`,
+      ${percent(d3.median(relative, size))}, and none by more than ${percent(size(largest))}
+      (${placed(largest)}).`,
       beyond
         ? `${counted(beyond, "area")} moved by more than the model's standard error.`
         : "No area moved by more than the model's standard error.",

@@ -10,6 +10,8 @@ const COLOUR = {
   others: ["#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000"],
 };
 
+let printing = false;
+
 /** Rows from columns. A missing number is NaN, so that arithmetic on it stays missing. */
 function rowsOf(table = {}) {
   const rows = [];
@@ -40,8 +42,13 @@ const cvOf = (estimate, se) => se / Math.abs(estimate);
 const nameOf = (row) => row.label || row.area;
 const reading = (...sentences) =>
   element("p", { className: "reading" }, sentences.filter(Boolean).join(" "));
+const placed = (row) => (DATA.manyStates ? `${nameOf(row)}, ${row.state}` : nameOf(row));
 const panel = (title, ...content) =>
   element("figure", { className: "panel" }, element("h4", {}, title), content);
+
+/** A message, with the study keys that it puts between backticks set as code. */
+const withCode = (text) => text.split(/`([a-z][^`]*)`/)
+  .map((part, i) => (i % 2 ? element("code", {}, part) : part));
 
 /** A format with one number of decimals, enough for three digits of a typical value. */
 function formatFor(values) {
@@ -110,13 +117,17 @@ function dots(rows, channels) {
 /** An axis for amounts, on a square-root scale where a few large ones would crush the rest. */
 function amountAxis(values, label) {
   const [least, most] = d3.extent(values);
-  const skewed = least >= 0 && most > 8 * d3.median(values);
+  const skewed = most > 0 && least > -0.1 * most && most > 8 * d3.median(values);
   const axis = { label, tickFormat: brief, domain: [least, most], inset: 6, ticks: 6 };
   if (!skewed) return axis;
-  const round = (x) => +x.toPrecision(1);
-  const ticks = [...new Set([0, 0.03, 0.12, 0.3, 0.55, 0.9].map((part) => round(part * most)))];
+  const top = Math.floor(Math.log10(most));
+  const ticks = [Math.floor(most / 10 ** top) * 10 ** top];
+  for (const tick of d3.cross(d3.range(top, top - 4, -1), [5, 2, 1], (power, m) => m * 10 ** power)) {
+    const room = Math.min(Math.sqrt(ticks.at(-1)) - Math.sqrt(tick), Math.sqrt(tick));
+    if (room > Math.sqrt(most) / 10) ticks.push(tick);
+  }
   return {
-    ...axis, type: "sqrt", domain: [0, most], label: `${label} (square-root scale)`,
-    ticks: ticks.filter((tick) => tick <= most),
+    ...axis, type: "sqrt", domain: [Math.min(least, 0), most], ticks: [...ticks, 0],
+    label: `${label} (square-root scale)`,
   };
 }

@@ -2,10 +2,11 @@
 
 const PANELS = {
   maps: mapsPanel, agreement: agreementPanel, precision: precisionPanel, intervals: intervalsPanel,
-  shifts: shiftsPanel, diagnostics: diagnosticsPanel, findings: findingsPanel,
+  shifts: shiftsPanel, residuals: residualsPanel, variances: variancesPanel,
+  convergence: convergencePanel, findings: findingsPanel,
   estimates: estimatesPanel, states: statesPanel, parameters: parametersPanel,
 };
-const TABLES = ["rows", "states", "parameters", "residuals", "variance_model", "comparison"];
+const TABLES = ["rows", "states", "parameters", "residuals", "variance_model", "comparison", "chains"];
 const PRINT_WIDTH = 980;
 const GUTTER = 40;
 
@@ -18,7 +19,6 @@ const stale = new Map();
 const nearby = new IntersectionObserver((entries) => {
   for (const entry of entries) if (entry.isIntersecting) stale.get(entry.target)?.();
 }, { rootMargin: "400px" });
-let printing = false;
 
 class Chapter {
   constructor(section, analysis) {
@@ -35,6 +35,9 @@ class Chapter {
     this.section.querySelector("[data-showing]")?.replaceChildren(showing && `Showing ${showing}.`);
     for (const node of this.section.querySelectorAll("[data-panel]")) {
       stale.set(node, () => this.draw(node));
+      // What is in sight must never contradict the filters, even for a frame.
+      const { top, bottom } = node.getBoundingClientRect();
+      if ("drawn" in node.dataset && bottom > 0 && top < innerHeight) this.draw(node);
       // Observing anew reports where the panel is now, even if it has not moved.
       nearby.unobserve(node);
       nearby.observe(node);
@@ -96,4 +99,7 @@ addEventListener("afterprint", () => {
   printing = false;
   invalidateAll();
 });
+for (const node of document.querySelectorAll("[data-message]")) {
+  node.replaceChildren(...withCode(node.textContent));
+}
 invalidateAll();

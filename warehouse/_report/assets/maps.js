@@ -13,20 +13,21 @@ function amountClasses(values) {
   const quantiles = d3.range(1, 7).map((i) => +d3.quantile(values, i / 7).toPrecision(narrow ? 3 : 2));
   const breaks = [...new Set(quantiles)].filter((value) => value > least && value <= most);
   const colours = d3.range(breaks.length + 1)
-    .map((i) => d3.interpolateViridis(0.97 - (0.92 * i) / Math.max(breaks.length, 1)));
-  const text = (i) => {
-    if (!breaks.length) return least === most ? brief(least) : `${brief(least)} to ${brief(most)}`;
-    if (i === 0) return `under ${brief(breaks[0])}`;
-    return `${brief(breaks[i - 1])} ${i < breaks.length ? `to ${brief(breaks[i])}` : "or more"}`;
-  };
-  return { colour: d3.scaleThreshold(breaks, colours), entries: colours.map((c, i) => [text(i), c]) };
+    .map((i) => d3.interpolateYlGn(0.14 + (0.84 * i) / Math.max(breaks.length, 1)));
+  const colour = d3.scaleThreshold(breaks, colours);
+  if (!breaks.length) {
+    return { colour, entries: [[[...new Set([least, most].map(brief))].join(" to "), colours[0]]] };
+  }
+  const steps = colours.map((shade, i) =>
+    element("span", { style: `border-color: ${shade}` }, element("span", {}, i > 0 && brief(breaks[i - 1]))));
+  return { colour, entries: [], ramp: element("div", { className: "ramp" }, steps) };
 }
 
 function cvClasses() {
   const breaks = [CAUTION / 2, CAUTION, UNRELIABLE];
   const texts = [
-    `up to ${bound(breaks[0])}`, `to ${bound(CAUTION)}`,
-    `to ${bound(UNRELIABLE)}: caution`, `over ${bound(UNRELIABLE)}: unreliable`,
+    `to ${bound(breaks[0])}`, `to ${bound(CAUTION)}`,
+    `to ${bound(UNRELIABLE)}: caution`, "over: unreliable",
   ];
   return {
     colour: (cv) => CV_COLOURS[d3.bisectLeft(breaks, cv)],
@@ -34,7 +35,7 @@ function cvClasses() {
   };
 }
 
-function drawMap(view, { label, value, classes }) {
+function drawMap(view, { label, value, classes, lacking }) {
   const { map, state } = view;
   const frame = state ? map.views.find((candidate) => candidate.state === state) : map.whole;
   const areas = map.areas.filter((area) => !state || area.state === state);
@@ -42,7 +43,7 @@ function drawMap(view, { label, value, classes }) {
   const svg = d3.create("svg")
     .attr("class", "map").attr("role", "img").attr("aria-label", label)
     .attr("viewBox", frame.box.join(" "))
-    .style("--line", areas.length > 600 ? "0.1px" : "0.5px");
+    .classed("crowded", areas.length > 600);
 
   const hatch = `hatch-${patterns++}`;
   const step = Math.max(frame.box[2], frame.box[3]) / 130;
@@ -55,7 +56,7 @@ function drawMap(view, { label, value, classes }) {
   const fill = ({ area }) => {
     const row = rows.get(area);
     if (row && known(value(row))) return classes.colour(value(row));
-    special.set(...(row?.withheld ? ["withheld", HATCHED] : ["none", NO_FIGURE]));
+    special.set(...(row?.withheld ? ["withheld", HATCHED] : [lacking, NO_FIGURE]));
     return row?.withheld ? `url(#${hatch})` : NO_FIGURE;
   };
   const land = svg.append("g").attr("transform", `rotate(${frame.turn})`);
@@ -72,7 +73,9 @@ function drawMap(view, { label, value, classes }) {
     pointed.attr("d", area?.path ?? null);
     showTip(event, area && (row ? described(row) : `${area.area}\nNot in this release`));
   });
-  return [svg.node(), key([...classes.entries, ...special])];
+  const legend = key([...classes.entries, ...special]);
+  if (classes.ramp) legend.prepend(classes.ramp);
+  return [svg.node(), legend];
 }
 
 function mapsPanel(view) {
@@ -89,11 +92,13 @@ function mapsPanel(view) {
       label: kind,
       value: (row) => (direct ? row.direct : row.estimate),
       classes: amountClasses(rows.map((row) => row.estimate)),
+      lacking: "no estimate",
     },
     {
       label: direct ? "CV of the direct estimate" : "CV of the estimate",
       value: (row) => (direct ? cvOf(row.direct, row.direct_se) : row.cv),
       classes: cvClasses(),
+      lacking: "no CV",
       control: element("label", {}, toggle, " Show direct estimates"),
     },
   ];

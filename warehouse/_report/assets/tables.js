@@ -1,6 +1,7 @@
 // Searchable, sortable tables that put one page of rows in the document at a time.
 
 const PAGE = 15;
+const MOST_PRINTED = 300; // enough for the counties of any state
 
 const textColumn = (title, name) => ({ title, value: (row) => row[name], cell: (row) => row[name] });
 const numberColumn = (title, value, format) =>
@@ -50,7 +51,8 @@ function pagedTable(columns, rows, memory, ...moreControls) {
 
   function show(wanted) {
     page = wanted;
-    const [first, end] = [page * PAGE, Math.min((page + 1) * PAGE, matches.length)];
+    const size = printing && matches.length <= MOST_PRINTED ? MOST_PRINTED : PAGE;
+    const [first, end] = [page * size, Math.min((page + 1) * size, matches.length)];
     table.querySelector("tbody")
       .replaceChildren(...matches.slice(first, end).map((row) => tableRow(columns, row)));
     count.value = end ? `Rows ${whole(first + 1)} to ${whole(end)} of ${whole(matches.length)}` : "No row matches";
