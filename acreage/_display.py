@@ -7,6 +7,7 @@ import shlex
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
     from warehouse._ingest.study import Inputs
     from warehouse._release.contents import Release
 
-_OUT = Console(markup=False, highlight=False, emoji=False)
-_ERR = Console(markup=False, highlight=False, emoji=False, stderr=True)
+_console = partial(Console, markup=False, highlight=False, emoji=False)
+_OUT, _ERR = _console(), _console(stderr=True)
 _LARGEST_SHIFTS = 10
 
 
@@ -50,13 +51,13 @@ def show_problems(problems: Sequence[Problem]) -> None:
 
 
 def show_rows(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
     for name in header:
         table.add_column(name, overflow="fold")
     for row in rows:
         table.add_row(*(_printable(f"{c:,.6g}" if isinstance(c, float) else c) for c in row))
     # A pipe has no width, and rich would squeeze the table into 80 columns.
-    _OUT.print(table, width=None if _OUT.is_terminal else 200, crop=False)
+    (_OUT if _OUT.is_terminal else _console(width=200)).print(table)
 
 
 def show_table(frame: pd.DataFrame, empty: str = "") -> None:
@@ -145,7 +146,9 @@ def show_release(release: Release, folder: Path) -> None:
     summary = headline(release)
     for column in ("direct_cv", "cv"):
         summary[column] = summary[column].map("{:.1%}".format).replace("nan%", "n/a")
-    show_table(summary.rename(columns={"direct_cv": "median CV, direct", "cv": "median CV"}))
+    names = {"direct_cv": "direct CV", "cv": "model CV"}
+    say("\nMedian CVs, and estimates by flag:")
+    show_table(summary.drop(columns="model").rename(columns=names))
     if warnings := int((release.diagnostics["level"] == "warning").sum()):
         say(f"{warnings:,} warnings are in diagnostics.csv, and summed up in the report.", "yellow")
     say(f"Open {folder / 'report.html'}")

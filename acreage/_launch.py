@@ -86,8 +86,19 @@ def _run_flow(
             )
     finally:
         CHILDREN.halt()
-        if server and run.record.flow_run and run.record.outcome != "interrupted":
-            _await_history(run.record.flow_run)
+        if server and run.record.flow_run:
+            _flush_history()
+            if run.record.outcome != "interrupted":
+                _await_history(run.record.flow_run)
+
+
+def _flush_history() -> None:
+    """Send queued logs and events now: at exit Prefect would retry a stopped server for minutes."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        worker.drain_all(timeout=10)
 
 
 def _await_history(flow_run: str, seconds: float = 10) -> None:

@@ -4,6 +4,7 @@ A crash or a kill costs one task and not the pool, and a hung compiled loop can 
 children are plain interpreters: unlike `multiprocessing`, they never import the user's script.
 """
 
+import ctypes
 import os
 import pickle
 import signal
@@ -12,6 +13,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
@@ -29,17 +31,20 @@ _START = (
     "import sys; sys.path.insert(0, sys.argv[1]); import estimators, tasks, warehouse; "
     "del sys.path[0]; from tasks._children import _serve; _serve()"
 )
+# Linux ends a child when the thread that started it ends, so one lasting thread starts them all.
+_STARTER = ThreadPoolExecutor(1, thread_name_prefix="acreage-starter")
 
 
 class _Child:
     def __init__(self) -> None:
-        self.process = subprocess.Popen(
+        self.process = _STARTER.submit(
+            subprocess.Popen,
             [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[1])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
             start_new_session=True,  # Ctrl-C is for the parent, which then ends its children
-        )
+        ).result()
 
     def ask(self, request: object, time_limit: float) -> tuple[Exception | None, Any]:
         process, expired = self.process, threading.Event()
@@ -145,6 +150,9 @@ def end_idle_children() -> None:
 def _serve() -> None:
     """The child's loop. It ends when the parent's end of the pipe closes, however that happens."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+        # Compiled code that holds the interpreter would keep the pipe from being noticed.
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     requests: SimpleQueue[bytes] = SimpleQueue()

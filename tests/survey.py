@@ -2,13 +2,19 @@
 
 import json
 import os
+import signal
+import socket
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
+import psutil
 
 ACREAGE = str(Path(sys.executable).with_name("acreage"))
 STATES = {"AA": 14, "BB": 12, "CC": 11}
@@ -109,6 +115,58 @@ def write_survey(folder, states=STATES):
     survey.save("points.csv", sample)
     survey.study.write_text(STUDY)
     return survey
+
+
+def outcomes(record):
+    return {state.state: state.status for state in record.states}
+
+
+def wait_until(condition, what, seconds=240):
+    """Polls until the condition gives something true. The limit only ends a test that hangs."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.2)
+    return result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def marked_processes(mark):
+    """Live processes that inherited TEST_MARK=mark, wherever their parents went."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.environ().get("TEST_MARK") == mark and process.status() != "zombie":
+                found.append(process)
+    return found
+
+
+@contextmanager
+def background(command, log, env=None, cwd=None):
+    """A process whose output goes to `log`. It and all that it starts are ended afterwards."""
+    mark = uuid4().hex
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            env=os.environ | {"TEST_MARK": mark} | (env or {}),
+            cwd=cwd,
+            # A shell that runs the tests in the background ignores Ctrl-C, and we would inherit it.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+    process.family = lambda: marked_processes(mark)
+    try:
+        yield process
+    finally:
+        for member in process.family():
+            with suppress(psutil.Error):
+                member.kill()
+        process.wait()
 
 
 def acreage(*arguments, env=None, cwd=None, timeout=400):

@@ -35,8 +35,8 @@ def _copy(source: Path, folder: Path) -> Path:
 
 
 def value(connection: Connection, query: str, *parameters: object) -> Any:
-    row = connection.execute(query, parameters).fetchone()
-    return row[0] if row else None
+    rows = connection.execute(query, parameters).fetchall()
+    return rows[0][0] if rows else None
 
 
 def _version(connection: Connection, original: Path) -> int:

@@ -20,6 +20,7 @@ from warehouse._ingest.cells import (
 )
 from warehouse._ingest.findings import Findings
 from warehouse._problems import InputError, Problem, listed, suggestion
+from warehouse._reading.limits import MAX_REPLICATES, refuse_over
 from warehouse._reading.table import Table
 from warehouse._reading.tables import find_column, read_header
 from warehouse._study.analysis import Column
@@ -56,6 +57,8 @@ def replicate_columns(source: SampleSource, patterns: Sequence[str]) -> list[str
             raise InputError(Problem(fault, suggestion(pattern, header), source.path.name))
         found += sorted(fitting, key=lambda name: [int(n) for n in re.findall(r"[0-9]+", name)])
     found = list(dict.fromkeys(found))
+    remedy = "Narrow the `replicates` pattern."
+    refuse_over(len(found), MAX_REPLICATES, "replicates", source.path.name, remedy)
     unnumbered = [name for name in found if not re.search(r"[0-9]", name) and name not in patterns]
     if len(found) == 1 or unnumbered:
         fault = f"`replicates` selects {listed(unnumbered or found)}, which is no set of replicates"

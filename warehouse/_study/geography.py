@@ -1,6 +1,6 @@
 """The `[areas.NAME]` tables of the study file."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, PositiveFloat
 
@@ -50,6 +50,8 @@ class CdlSource(AreaJoin):
 
     id: SomeNames = ("Fips",)
     """The id column."""
+    unit: Literal["acres", "10m", "30m", "56m"] | None = None
+    """What the file counts, acres or pixels of this width, where its name does not say."""
     classes: dict[str, tuple[int, ...]] = {}
     """CDL classes for a broad use, in place of the default map or beside it."""
 
