@@ -57,7 +57,8 @@ def findings_of(release: Release, analysis: str) -> list[Finding]:
     notes = release.diagnostics[release.diagnostics["analysis"] == analysis]
     states = release.estimates.loc[release.estimates["analysis"] == analysis, "state"].nunique()
     # Lower is graver: a small p-value or effective sample size, or a large R-hat.
-    comfort = notes["p_value"].fillna(notes["value"] * notes["code"].map({"ess": 1, "rhat": -1}))
+    sign = notes["code"].map({"ess": 1, "rhat": -1}).astype(float)
+    comfort = notes["p_value"].fillna(sign * notes["value"])
     notes = notes.assign(comfort=comfort)[notes["code"] != LEFT_OUT]
     notes = notes.sort_values(["level", "comfort"], ascending=[False, True], kind="stable")
     groups = sorted(
