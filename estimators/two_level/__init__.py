@@ -1,7 +1,8 @@
 """The two-level Fay-Herriot model: areas within states.
 
     direct_hi ~ N(Y_hi, v_hi)                                  sampling error
-    Y_hi or log Y_hi ~ N(x_hi'beta_h, scale_hi sigma_h^2)      level 1
+    Y_hi ~ N(x_hi'beta_h, scale_hi sigma_h^2), or              level 1
+    log Y_hi ~ N(x_hi'beta_h, log(1 + scale_hi sigma_h^2))
     beta_h ~ N(beta, Sigma)                                    level 2
 
     pooled = pool_likelihoods(states)   # or pool_fits(states), the paper's estimator

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from estimators._arrays import Floats
@@ -17,7 +18,7 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 _REACH = 4.0
 
 
-def times(matrices: Floats, vectors: Floats) -> Floats:
+def times(matrices: NDArray[np.floating], vectors: Floats) -> Floats:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 

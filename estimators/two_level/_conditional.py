@@ -27,9 +27,11 @@ class Conditional:
     score: Floats
     """The derivative of the log-likelihood in `linear`."""
     variance_score: Floats
-    """Its derivative in log `effect`."""
+    """Its derivative in log sigma_h^2."""
     curvature: Floats
     """The information on `linear` of the linearised model, which is always positive."""
+    observed_curvature: Floats
+    """Minus the derivative of `score`."""
     mean: Floats
     variance: Floats
     slope: Floats
@@ -38,7 +40,7 @@ class Conditional:
 
 @dataclass(frozen=True)
 class Information:
-    """Each area's observed information on `linear` and log `effect`."""
+    """Each area's observed information on `linear` and log sigma_h^2."""
 
     linear: Floats
     cross: Floats
@@ -136,6 +138,14 @@ def impute(areas: Areas, linear: Floats, effect: Floats, structure: Structure) -
     return Imputed(effects, values, weights / total[..., None], log_likelihood)
 
 
+def _elasticity(effect: Floats, structure: Structure) -> tuple[Floats | float, Floats | float]:
+    """The first two derivatives of log `effect` in log sigma_h^2."""
+    if not structure.lognormal:
+        return 1.0, 0.0
+    first = -np.expm1(-effect) / effect
+    return first, first * (np.exp(-effect) - first)
+
+
 def conditional(areas: Areas, linear: Floats, effect: Floats, structure: Structure) -> Conditional:
     """By (6) for the normal model, unless imputation is asked for."""
     if not (structure.lognormal or structure.impute):
@@ -147,6 +157,7 @@ def conditional(areas: Areas, linear: Floats, effect: Floats, structure: Structu
             score=score,
             variance_score=effect * (score**2 - precision) / 2,
             curvature=precision,
+            observed_curvature=precision,
             mean=linear + effect * score,
             variance=effect * precision * areas.variance,
             slope=precision * areas.variance,
@@ -155,10 +166,13 @@ def conditional(areas: Areas, linear: Floats, effect: Floats, structure: Structu
     mean = imputed.expect(imputed.values)
     deviations = imputed.values - mean[..., None]
     gain = np.maximum(mean**2, 1e-200) if structure.lognormal else 1.0
+    score = imputed.expect(imputed.effects) / effect
+    square = imputed.expect(imputed.effects**2) / effect
     return Conditional(
         log_likelihood=imputed.log_likelihood,
-        score=imputed.expect(imputed.effects) / effect,
-        variance_score=(imputed.expect(imputed.effects**2) / effect - 1) / 2,
+        score=score,
+        variance_score=(square - 1) / 2 * _elasticity(effect, structure)[0],
+        observed_curvature=(1 - square) / effect + score**2,
         curvature=gain / (gain * effect + areas.variance),
         mean=mean,
         variance=imputed.expect(deviations**2),
@@ -182,8 +196,10 @@ def observed_information(
     score = imputed.effects / effect[..., None]
     half_square = imputed.effects * score / 2
     first, second = imputed.centred(score), imputed.centred(half_square)
+    rate, bend = _elasticity(effect, structure)
+    complete = imputed.expect(half_square)
     return Information(
         linear=1 / effect - imputed.expect(first**2),
-        cross=imputed.expect(score) - imputed.expect(first * second),
-        variance=imputed.expect(half_square) - imputed.expect(second**2),
+        cross=rate * (imputed.expect(score) - imputed.expect(first * second)),
+        variance=rate**2 * (complete - imputed.expect(second**2)) - bend * (complete - 0.5),
     )

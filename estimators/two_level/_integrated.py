@@ -16,10 +16,13 @@ from estimators.two_level._between import (
 )
 from estimators.two_level._conditional import conditional, linearised
 from estimators.two_level._types import Areas, Pooled, StatePosterior, Structure
-from estimators.two_level._within import LARGEST_LOG_VARIANCE, least_squares, typical_variance
+from estimators.two_level._within import LARGEST_SQUARED_CV, least_squares, typical_variance
 
 _SPREADS = 0.35 * np.sqrt(2) ** np.arange(8)
 """The values of tau in log sigma_h^2 ~ N(mu, tau^2), 0.35 to 4, all equally likely beforehand."""
+_TETHER = 20.0**-2
+"""Direct estimates of zero would draw log values down for ever. So each is held to the starting
+regression by a normal prior with this precision."""
 _TINY = 1e-280
 
 
@@ -90,7 +93,7 @@ class _LevelTwo:
         return value + np.linalg.slogdet(self.covariance)[1] / 2
 
     def adjusted(self, between: Floats) -> tuple[float, Floats]:
-        """Its log times |Sigma|^(1/2) / |I + Sigma|, which keeps Sigma off zero and infinity."""
+        """Its log times |Sigma| / |I + Sigma|^2, which keeps Sigma off zero and infinity."""
         value = self.settle(between)
         likely = self.probability > 1e-12
         weight, information = self.probability[likely], self.marginal.information[likely]
@@ -98,8 +101,8 @@ class _LevelTwo:
         unknown_mean = np.tensordot(weight, information @ self.covariance @ information, 1)
         gradient = (score.T * weight) @ score + unknown_mean - self.information.sum(axis=0)
         widened = np.eye(len(between)) + between
-        value += np.linalg.slogdet(between)[1] / 2 - np.linalg.slogdet(widened)[1]
-        return value, (gradient + np.linalg.inv(between)) / 2 - np.linalg.inv(widened)
+        value += np.linalg.slogdet(between)[1] - 2 * np.linalg.slogdet(widened)[1]
+        return value, gradient / 2 + np.linalg.inv(between) - 2 * np.linalg.inv(widened)
 
     def posteriors(self, between: Floats, origin: Floats, basis: Floats) -> list[StatePosterior]:
         """Each state's own likelihood times what all the other states say of its parameters."""
@@ -139,8 +142,8 @@ def _scaling(
     total = max(float(np.fmax(spread, typical)), 1e-20 * np.mean(y**2 / scale)) or 1.0
     greatest = max(400 * total, 4 * squares.max())
     if structure.lognormal:
-        greatest = LARGEST_LOG_VARIANCE / scale.max()
-        total = min(total, greatest / 4)
+        greatest = LARGEST_SQUARED_CV / float(np.median(scale))
+        total = min(total, greatest / LARGEST_SQUARED_CV)
     sampled = [areas for areas in states if len(areas.x)]
     typicals = [typical_variance(linearised(a, structure)[1], a.scale) for a in sampled]
     least = max(1e-3 * np.nanmin([*typicals, total if v.all() else 1e-3 * total]), 1e-10 * total)
@@ -158,11 +161,11 @@ def _expanded(
     """One state's `Quadratic` terms at each effect variance; exact for the normal model."""
     origin, basis, variances = frame
     z, offset = areas.x @ basis, areas.x @ (origin - around)
-    at = conditional(areas, areas.x @ around, variances[:, None] * areas.scale, structure)
+    at = conditional(areas, areas.x @ around, structure.effect(variances, areas.scale), structure)
     return (
         (at.log_likelihood + offset * (at.score - at.curvature * offset / 2)).sum(axis=1),
         (at.score - at.curvature * offset) @ z,
-        (z.T * at.curvature[:, None, :]) @ z,
+        (z.T * (at.curvature + _TETHER * structure.lognormal)[:, None, :]) @ z,
     )
 
 

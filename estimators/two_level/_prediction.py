@@ -29,7 +29,7 @@ def predict(
     structure = structure or Structure()
     probability, rows, weight = posterior.probability, areas.sampled, areas.state_weight
     linear = posterior.coefficients @ areas.x.T
-    effect = posterior.effect_variance[:, None] * areas.scale
+    effect = structure.effect(posterior.effect_variance, areas.scale)
     if structure.lognormal:
         synthetic = np.exp(linear + effect / 2)
         variance, slope = np.expm1(effect) * synthetic**2, synthetic.copy()
@@ -38,9 +38,11 @@ def predict(
     given = conditional(areas.sampled_only(), linear[:, rows], effect[:, rows], structure)
     mean = synthetic.copy()
     mean[:, rows], variance[:, rows], slope[:, rows] = given.mean, given.variance, given.slope
+    exact = rows & (areas.variance == 0)
+    mean[:, exact], variance[:, exact], slope[:, exact] = areas.direct[exact], 0, 0
     loadings = areas.x @ posterior.root
     uncertainty = (loadings**2).sum(axis=-1)
-    estimate = probability @ mean
+    estimate = np.where(exact, areas.direct, probability @ mean)
     total_uncertainty = (np.einsum("gi,gik->gk", slope * weight, loadings) ** 2).sum(axis=-1)
     total_variance = variance @ weight**2 + total_uncertainty + ((mean - estimate) @ weight) ** 2
 
@@ -66,7 +68,8 @@ def _draw(
     chosen = rng.choice(len(posterior.probability), p=posterior.probability)
     root = posterior.root[chosen]
     beta = posterior.coefficients[chosen] + root @ rng.standard_normal(root.shape[1])
-    truth = rng.normal(areas.x @ beta, np.sqrt(posterior.effect_variance[chosen] * areas.scale))
+    effect = structure.effect(posterior.effect_variance[chosen], areas.scale)
+    truth = rng.normal(areas.x @ beta, np.sqrt(effect))
     if structure.lognormal:
         truth = np.exp(truth)
     error = rng.standard_normal(len(truth)) * np.sqrt(np.where(areas.sampled, areas.variance, 0))

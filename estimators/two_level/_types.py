@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from estimators._arrays import Bools, Floats
 from estimators.errors import EstimationError
@@ -20,7 +21,7 @@ class Areas:
     x: Floats
     """(m, p) covariates, with any intercept; for the log-normal model, on the log scale."""
     scale: Floats
-    """(m,) positive multipliers of the area effect's variance, such as FSA acres ** alpha."""
+    """(m,) positive multipliers of sigma_h^2: size ** alpha, or log-normal size ** (alpha - 2)."""
     weight: Floats | None = None
     """(m,) the state's figure is the sum of weight * value. By default it is the plain sum."""
 
@@ -68,6 +69,14 @@ class Structure:
     """Use fractional imputation for the normal model too. The log-normal one always does."""
     imputations: int = 90
     """Imputed values for each area, rounded up to a multiple of 9."""
+
+    def effect(self, effect_variance: ArrayLike, scale: Floats) -> Floats:
+        """(..., m) variances on the scale of the linear model, for (...) values of sigma_h^2.
+
+        sigma_h^2 * scale is the variance of a normal value and the squared CV of a log-normal one.
+        """
+        product = np.multiply.outer(effect_variance, scale)
+        return np.log1p(product) if self.lognormal else product
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from estimators.two_level._conditional import (
 )
 from estimators.two_level._types import Areas, StateFit, Structure
 
-LARGEST_LOG_VARIANCE = 4.0
-"""Of a log-normal effect. Beyond it, means and variances are all tail."""
+LARGEST_SQUARED_CV = 50.0
+"""Of a middling area's log-normal effect. Beyond it, means and variances are all tail."""
 
 _RANK_TOLERANCE = 1e-8
 _NEGLIGIBLE = 1e-4
@@ -55,7 +55,7 @@ class _Profile:
     converged: bool = True
 
     def solve(self, log_variances: Floats) -> tuple[Floats, Conditional]:
-        effect = np.exp(log_variances)[:, None] * self.areas.scale
+        effect = self.structure.effect(np.exp(log_variances), self.areas.scale)
         beta = np.tile(self.start, (len(effect), 1))
         now = conditional(self.areas, beta @ self.z.T, effect, self.structure)
         # A search over several variances only brackets the best, so it can be rough.
@@ -63,11 +63,12 @@ class _Profile:
         length = np.ones(len(effect))
         for _ in range(200):
             score = now.score @ self.z
-            information = (self.z.T * now.curvature[:, None, :]) @ self.z
+            curvature = np.maximum(now.observed_curvature, now.curvature / 20)
+            information = (self.z.T * curvature[:, None, :]) @ self.z
             ridge = 1e-14 * np.einsum("gii->g", information)[:, None, None] * np.eye(len(beta.T))
             step = np.linalg.solve(information + ridge, score[..., None])[..., 0]
             gain = (step * score).sum(axis=1)
-            self.converged = bool(gain.max() < max(tolerance, 1e-6))
+            self.converged = bool(gain.max() < max(tolerance, 1e-4))
             if (gain * length).max() < tolerance:
                 break
             if self.structure.lognormal:
@@ -107,7 +108,7 @@ def fit_state(
 
     The result solves the imputed score equation (12), so it is the limit of the paper's EM
     algorithm. EM takes thousands of steps near sigma_h^2 = 0, so the equation is solved by
-    scoring in beta within a bracketed search in sigma_h^2.
+    Newton steps in beta within a bracketed search in sigma_h^2.
     """
     structure = structure or Structure()
     areas = areas.sampled_only()
@@ -119,7 +120,7 @@ def fit_state(
     spread = ((y - areas.x @ start) ** 2 / areas.scale).max(initial=0)
     greatest = 4 * float(np.fmax(spread, typical)) or 1.0
     if structure.lognormal:
-        greatest = LARGEST_LOG_VARIANCE / areas.scale.max(initial=0) if len(y) else 1.0
+        greatest = LARGEST_SQUARED_CV / float(np.median(areas.scale)) if len(y) else 1.0
     least = _NEGLIGIBLE * float(np.fmin(typical, greatest * (1 if v.all() else _NEGLIGIBLE)))
     profile = _Profile(areas, structure, z, z.T @ (weight * y))
     freedom = len(y) - z.shape[1]
@@ -131,7 +132,8 @@ def fit_state(
             effect_variance = float(np.exp(log_variance))
     beta = profile.solve(np.log([effect_variance]))[0][0] if z.size else profile.start
     fitted = z @ beta
-    information = observed_information(areas, fitted, effect_variance * areas.scale, structure)
+    effect = structure.effect(effect_variance, areas.scale)
+    information = observed_information(areas, fitted, effect, structure)
     coupling, se = np.zeros(len(y)), np.nan
     on_beta = (z.T * information.linear) @ z
     if interior:

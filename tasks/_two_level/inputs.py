@@ -172,10 +172,12 @@ def design_of(states: Sequence[StateRows], variant: Variant, settings: TwoLevelS
     kept = independent_columns(x[~np.isnan(np.concatenate(variances))])
     distinct = independent_columns(x)
     blocks = np.split(x[:, kept], np.cumsum([len(rows.direct) for rows in states])[:-1])
+    # A log-normal value's variance is already proportional to its square.
+    power = variant.alpha - 2 if variant.lognormal else variant.alpha
     return Design(
         terms=tuple(matrix.columns[kept]),
         states=tuple(
-            Areas(np.where(np.isnan(v), np.nan, rows.direct), v, z, s**variant.alpha, rows.weight)
+            Areas(np.where(np.isnan(v), np.nan, rows.direct), v, z, s**power, rows.weight)
             for rows, v, z, s in zip(states, variances, blocks, scales, strict=True)
         ),
         structure=structure_of(variant, settings),

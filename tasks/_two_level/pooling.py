@@ -61,22 +61,18 @@ class _VariantFit:
 
     def decoupled(self, pooled: Pooled, rows: Sequence[StateRows]) -> Pooled:
         """Refit with variances at the predicted values, if they follow the observed ones."""
-        counts = [len(state.direct) for state in rows]
-        state = np.repeat(np.arange(len(rows)), counts)
-        known, direct = (np.concatenate([getattr(r, n) for r in rows]) for n in ("known", "direct"))
-        given = np.concatenate([areas.variance for areas in self.design.states])
+        # Modelled variances neither count as evidence nor change.
+        given = [
+            replace(areas, direct=np.where(state.known, areas.direct, np.nan))
+            for areas, state in zip(self.design.states, rows, strict=True)
+        ]
         for _ in range(_DECOUPLING_PASSES):
             pairs = zip(self.design.states, pooled.states, strict=True)
-            predictions = [predict(*pair, self.design.structure) for pair in pairs]
-            estimate = np.concatenate([prediction.estimate for prediction in predictions])
-            mspe = np.concatenate([prediction.mspe for prediction in predictions])
-            found = decouple_variances(*(a[known] for a in (direct, given, estimate, mspe, state)))
+            found = decouple_variances(given, [predict(*p, self.design.structure) for p in pairs])
             if not found.applied:
                 break
-            variance = given.copy()
-            variance[known] = found.variance
-            parts = zip(self.design.states, np.split(variance, np.cumsum(counts)[:-1]), strict=True)
-            states = tuple(replace(areas, variance=part) for areas, part in parts)
+            parts = zip(self.design.states, found.variances, strict=True)
+            states = tuple(replace(areas, variance=variance) for areas, variance in parts)
             self.design = replace(self.design, states=states)
             pooled = self.pool()
             self.parameters = [Parameter("variance_power", found.power, found.power_se)]

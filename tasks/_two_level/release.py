@@ -152,7 +152,7 @@ def _notes(result: StateResult) -> list[Note]:
             "A variance function stands in for the zero or unknown sampling variance of {}.",
         ),
         "scale_floored": (
-            ((rows.scale < floor) | (rows.scale == 0)) & (not lognormal),
+            (rows.scale < floor) | (rows.scale == 0),
             "`effect_scale` is raised to its floor in {}.",
         ),
         "zero_covariate": (
@@ -169,7 +169,7 @@ def _notes(result: StateResult) -> list[Note]:
         "variances_decoupled": (
             handed["decoupled"],
             "Sampling variances follow their estimates' errors, which would bias totals down. "
-            "The model uses them rescaled to the predicted values.",
+            "The model uses them rescaled to the regression's predictions.",
         ),
         "one_state": (handed["alone"], "Only one state is sampled, so level 2 adds nothing."),
         "pooled_variance": (
@@ -201,8 +201,8 @@ def _parameters(result: StateResult) -> list[Parameter]:
     spread = (posterior.root**2).sum(axis=-1) + (posterior.coefficients - mean) ** 2
     errors = np.sqrt(probability @ spread)
     terms = [name.removeprefix("term:") for name in result.handed if name.startswith("term:")]
-    variance = probability @ posterior.effect_variance
-    se = np.sqrt(probability @ (posterior.effect_variance - variance) ** 2)
+    variance = float(probability @ posterior.effect_variance)
+    se = float(np.sqrt(probability @ (posterior.effect_variance - variance) ** 2))
     return [
         *(Parameter(f"beta[{term}]", mean[j], errors[j]) for j, term in enumerate(terms)),
         Parameter("area_variance", variance, se if len(probability) > 1 else np.nan),

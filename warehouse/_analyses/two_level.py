@@ -40,7 +40,7 @@ class TwoLevelSettings(DirectInput, Bounded):
     intercept: bool = True
     """Whether the regression has a constant."""
     effect_scale: str | None = None
-    """An area column. The normal effect's variance is proportional to it, to the power `alpha`."""
+    """An area column. The area effect's variance is proportional to it, to the power `alpha`."""
     alpha: float = Field(1.0, ge=0, le=4)
     """That power."""
     scale_floor: float = Field(0.01, gt=0, le=1)
@@ -86,11 +86,9 @@ class TwoLevelSettings(DirectInput, Bounded):
         return "lognormal" in (self.structure, self.minor_structure)
 
     def variant(self, minor: bool) -> Variant:
-        if ((self.minor_structure if minor else None) or self.structure) == "lognormal":
-            return Variant(True, 0)
-        return Variant(
-            False, self.minor_alpha if minor and self.minor_alpha is not None else self.alpha
-        )
+        structure = self.minor_structure if minor and self.minor_structure else self.structure
+        alpha = self.minor_alpha if minor and self.minor_alpha is not None else self.alpha
+        return Variant(structure == "lognormal", alpha)
 
     def area_columns(self) -> list[Column]:
         columns = [
@@ -119,8 +117,6 @@ class TwoLevelSettings(DirectInput, Bounded):
             raise ValueError(f"{self.effect_scale!r} cannot be both `effect_scale` and a factor")
         if (self.alpha != 1 or self.minor_alpha is not None) and not self.effect_scale:
             raise ValueError("`alpha` and `minor_alpha` need `effect_scale`")
-        if self.minor_alpha is not None and self.variant(minor=True).lognormal:
-            raise ValueError("`minor_alpha` is for a normal model, and minor crops are log-normal")
         if (self.minor_structure or self.minor_alpha is not None) and self.statistic != "total":
             raise ValueError('major and minor crops go with `statistic = "total"`')
         if self.unlogged and not (self.has_lognormal and set(self.unlogged) <= set(self.terms)):
@@ -133,15 +129,14 @@ class TwoLevelSettings(DirectInput, Bounded):
         return self
 
     def _describe_variant(self, variant: Variant) -> str:
-        if variant.lognormal:
-            kept = f" except {', '.join(map(repr, self.unlogged))}" if self.unlogged else ""
-            return f"log-normal, with logarithms of the numeric covariates{kept}"
-        if not self.effect_scale:
-            return "normal, with one variance for each state"
-        return (
-            f"normal, with a variance proportional to {self.effect_scale!r} to the power "
-            f"{variant.alpha:g}"
-        )
+        kept = f" except {', '.join(map(repr, self.unlogged))}" if self.unlogged else ""
+        kind = f"log-normal, on the logarithms of the numeric covariates{kept}"
+        spread = f"one {'CV' if variant.lognormal else 'variance'} for each state"
+        if self.effect_scale:
+            spread = (
+                f"a variance that grows as {self.effect_scale!r} to the power {variant.alpha:g}"
+            )
+        return f"{kind if variant.lognormal else 'normal'}, with {spread}"
 
     def describe(self) -> str:
         source = repr(self.direct) if self.direct else f"the {self.statistic} of {self.variable!r}"
