@@ -126,8 +126,8 @@ def _unit(source: CdlSource, amounts: pd.DataFrame) -> tuple[float, list[str]]:
     name = f"{source.path.name} {source.sheet or ''}".lower()
     metres = re.search(r"(?<![0-9])([0-9]{2})m(?![a-z])", name)
     sides = {"acres": SQUARE_METRES_PER_ACRE**0.5, "30": 30.0, "56": 56.0, "10": 10.0}
-    if stated := getattr(source, "unit", None):
-        unit = stated.removesuffix("m")
+    if source.unit:
+        unit = source.unit.removesuffix("m")
     elif re.search(r"acres?(?!age)", name):
         unit = "acres"
     elif "pixel" in name:

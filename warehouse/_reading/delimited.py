@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -55,8 +56,10 @@ class DelimitedGrid(Grid):
     def __init__(self, content: Content, source: TableSource, headed: bool) -> None:
         self.content, self.source = content, source
         wanted = TOP_RECORDS + (source.header_row or 0)
-        lines = list(islice(_lines(Decoder(content, source.encoding), 1 << 16), wanted))
-        _refuse_other_formats(lines, content.file)
+        decoder = Decoder(content, source.encoding)
+        if decoder.encoding in (None, "utf-8-sig"):
+            _refuse_other_formats(content.start(), content.file)
+        lines = list(islice(_lines(decoder, 1 << 16), wanted))
         self.delimiter = _stated_delimiter(source, lines) or _likeliest_delimiter(lines)
         self.top = _leniently(lines, self.delimiter)
         self.layout = layout_of(self.top, source, headed)
@@ -119,7 +122,7 @@ class DelimitedGrid(Grid):
             for batch in self._from_duckdb(path, is_clean, positions):
                 if done + len(batch) > len(rows):
                     raise Irregular
-                yield Batch(rows[done : done + len(batch)], batch.columns)
+                yield Batch(rows[done : done + len(batch)], batch.columns, len(rows))
                 done += len(batch)
         # Fewer records than lines: some value spans lines, so the row numbers were wrong.
         if done != len(rows):
@@ -192,7 +195,7 @@ def _lines(decoder: Decoder, block_size: int) -> Iterator[str]:
         yield from (line + "\n" for line in block.decode().split("\n")[:-1])
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> "csv.Reader":
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
     csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
     if delimiter == " ":
         lines = (line.strip() + "\n" if line != _END else line for line in lines)
@@ -234,8 +237,8 @@ def _likeliest_delimiter(lines: Sequence[str]) -> str:
     return best if counts[best] > 1 or counts[best] > counts[","] else ","
 
 
-def _refuse_other_formats(lines: Sequence[str], file: str) -> None:
-    start = "".join(lines[:20]).lstrip()[:2000]
+def _refuse_other_formats(opening: bytes, file: str) -> None:
+    start = opening.decode("utf-8-sig", "replace").lstrip()
     remedy = "Export the table as CSV, xlsx or Parquet."
     if start.startswith("version https://git-lfs"):
         fault, remedy = "this is a Git LFS pointer", "Fetch the file itself with `git lfs pull`."
@@ -243,7 +246,7 @@ def _refuse_other_formats(lines: Sequence[str], file: str) -> None:
         fault = "this is a web page or XML, not a table"
     elif re.match(r'(\[\s*)?\{\s*"', start):
         fault = "this is JSON, not a table"
-    elif start.startswith("%PDF") or len(re.findall(r"[\x01-\x08]", start)) > len(start) / 50:
+    elif start.startswith("%PDF") or len(set(re.findall(r"[\x01-\x08\x0e-\x19]", start))) > 3:
         fault = "this is not a table in a known format"
     else:
         return

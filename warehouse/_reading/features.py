@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 import shapely
@@ -134,8 +135,6 @@ def _gdal_layers(content: Content, wanted: str | None) -> Iterator[Layer]:
 
 def _with_companions(content: Content, folder: Path) -> Path:
     """The file on disk, with the other parts of a shapefile beside it."""
-    from zipfile import ZipFile
-
     is_shapefile = content.start().startswith(b"\x00\x00\x27\x0a")
     path = content.path.resolve()
     if content.is_packed:

@@ -26,6 +26,8 @@ class Batch:
     rows: NDArray[np.int64]
     columns: Sequence[pa.Array]
     """One array for each position asked for: strings, or the format's own types."""
+    total: int = 0
+    """The number of records in all batches, where it is known."""
 
 
 class Irregular(Exception):

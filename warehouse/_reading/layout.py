@@ -153,7 +153,7 @@ def body_of(
         elif not misfits:
             yield record
     if misfits:
-        fault = f"the table has {width} columns, but this row has {len(misfits[0].cells)}"
+        fault = f"the number of fields is {len(misfits[0].cells)}, but the header has {width}"
         remedy = (
             "Restore the missing fields, or put quotes around values that contain the delimiter. "
             "If the table was misjudged, set `delimiter` or `header_row`."

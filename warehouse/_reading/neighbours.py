@@ -51,7 +51,7 @@ def read_neighbours(source: NeighbourSource) -> Table:
     if len(nameless := table.rows[(area.isna() & neighbour.notna()).to_numpy()]):
         rows = tuple(nameless.tolist())
         raise InputError(Problem("the area's id is missing", "Fill it in.", table.file, rows))
-    unreadable = {"weight": cells for cells in table.unreadable.values()}
+    unreadable = {"weight": table.unreadable[weights[0]]} if table.unreadable else {}
     weight = np.ones(len(area))
     if columns.weight and (unreadable or table.numbers[columns.weight].notna().any()):
         weight = table.numbers[columns.weight].to_numpy()
@@ -70,17 +70,12 @@ def names_pairs(header: Sequence[str]) -> bool:
     return 2 <= len(header) <= 6 and any(_NEIGHBOUR.search(name) for name in header)
 
 
-def is_census_blocks(grid: Grid) -> bool:
-    """The Census Bureau's format up to 2010: name, code, neighbour's name, neighbour's code."""
-    records = [[cell.strip() for cell in record.cells] for record in grid.top]
-    fits = [len(cells) >= 4 and cells[3].isdigit() and not cells[2].isdigit() for cells in records]
-    return bool(fits) and sum(fits) > 0.8 * len(fits) and grid.names[1:2] != ["column_2"]
-
-
 def _has_header(grid: Grid) -> bool:
     """In doubt there is none: names read as ids match no area and are reported, not lost."""
     if grid.header_row is None:
         return True
+    if any(map(is_number, grid.names)) and len(grid.names) <= 4:
+        return False
     below = [record.cells for record in grid.top if record.row > grid.header_row]
     for i, name in enumerate(grid.names):
         cells = [cells[i].strip() for cells in below if i < len(cells) and cells[i].strip()]
@@ -88,7 +83,7 @@ def _has_header(grid: Grid) -> bool:
         if is_word and cells and sum(map(is_number, cells)) > len(cells) / 2:
             return True
     if any(map(is_number, grid.names)):
-        return False
+        return True
     values = {cell.strip() for cells in below for cell in cells}
     return not values & set(grid.names) and any(
         _NEIGHBOUR.search(name) or _ID.search(name) or _AREA.fullmatch(name) for name in grid.names

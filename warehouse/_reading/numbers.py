@@ -13,15 +13,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from warehouse._problems import InputError, Problem
-from warehouse._reading.texts import distinct, matching
+from warehouse._reading.texts import distinct, matching, trimmed
 
 _NO_VALUE = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", ":"))
 _WITHHELD = re.compile(r"\((?:D|H|L|NA|S|X|Z)\)", re.IGNORECASE)
 _TYPOGRAPHY = {0xFF00 + i: 0x20 + i for i in range(1, 0x5F)} | str.maketrans(
     "\u2212\u2013\u2019\u2009", "--' "
 )
-_EITHER_MARK = "either"
-_CELLS_FOR_EVIDENCE = 2000
+EITHER = "either"
+_CELLS_FOR_EVIDENCE = 1000
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -43,7 +43,7 @@ def number_in(text: str, decimal: str) -> float | None:
 
 
 def is_number(text: str) -> bool:
-    text = text.translate(_TYPOGRAPHY)
+    text = trimmed(text).translate(_TYPOGRAPHY)
     return any(grammar.fullmatch(text) for grammar in _GRAMMAR.values())
 
 
@@ -53,15 +53,19 @@ def means_no_value(text: str) -> bool:
 
 def _mark_shown(text: str) -> str | None:
     """The decimal mark that a cell proves: none for `12`, and either for `1,234`."""
-    text = text.strip().translate(_TYPOGRAPHY)
+    text = trimmed(text).translate(_TYPOGRAPHY)
     if "." not in text and "," not in text:
         return None
     marks = [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(text)]
-    return _EITHER_MARK if len(marks) == 2 else next(iter(marks), None)
+    return EITHER if len(marks) == 2 else next(iter(marks), None)
 
 
 def marks_shown(cells: Iterable[str]) -> Counter[str]:
     return Counter(filter(None, map(_mark_shown, cells)))
+
+
+class AmbiguousMark(InputError):
+    """Nothing in the file says whether `1,234` is a little over one or over a thousand."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Notation:
 
     def mark_of(self, own: Counter[str]) -> str | None:
         """The decimal mark of a column whose cells show `own`; None if it could be either."""
-        if own["."] + own[","] >= own[_EITHER_MARK]:
+        if own["."] + own[","] >= own[EITHER]:
             return "," if own[","] > own["."] else "."
         points, commas = (own[mark] + self.shown[mark] for mark in ".,")
         if not points and not commas:
@@ -87,7 +91,7 @@ class Notation:
         # One mistyped cell must not turn a column of thousands into fractions, or the reverse.
         mark, votes = (".", points) if points > commas else (",", commas)
         is_clear = votes >= 0.9 * (points + commas)
-        is_ample = mark == self.usual or 20 * votes >= own[_EITHER_MARK]
+        is_ample = mark == self.usual or 20 * votes >= own[EITHER]
         return mark if is_clear and is_ample else None
 
 
@@ -98,16 +102,19 @@ class NumberColumn:
         self.name = name
         self._notation = notation
         self._decimal = notation.decimal
-        # Grows in place, so that a long column is never held twice.
-        self._values = bytearray()
+        self._values, self._count = np.empty(0), 0
         self._unreadable: list[pd.Series] = []
         self._withheld: Counter[str] = Counter()
         self._has_thousands = False
-        codes = (
-            number_in(code, ".") or number_in(code, notation.decimal or ".")
-            for code in notation.missing
-        )
+        codes = (number_in(code, ".") for code in notation.missing)
         self._missing = [code for code in codes if code is not None]
+
+    def reserve(self, records: int) -> None:
+        """Make room at once, as growing scatters the heap. Unused room costs no memory."""
+        if records > len(self._values):
+            values = np.empty(max(records, 2 * len(self._values)))
+            values[: self._count] = self.values()
+            self._values = values
 
     def add(self, cells: pa.Array, rows: NDArray[np.int64]) -> None:
         if pa.types.is_string(cells.type):
@@ -119,10 +126,12 @@ class NumberColumn:
             values[unsettled] = self._written_out(cells.take(unsettled), unsettled)
         if self._missing:
             values[np.isin(values, self._missing)] = np.nan
-        self._values += values.data
+        self.reserve(self._count + len(values))
+        self._values[self._count : self._count + len(values)] = values
+        self._count += len(values)
 
     def values(self) -> NDArray[np.float64]:
-        return np.frombuffer(self._values, np.float64)
+        return self._values[: self._count]
 
     def unreadable(self) -> pd.Series:
         none = pd.Series(dtype=object, index=np.empty(0, np.int64))
@@ -149,11 +158,11 @@ class NumberColumn:
             return
         self._decimal = self._notation.mark_of(own)
         if self._decimal is None:
-            first = next(i for i, text in enumerate(texts) if _mark_shown(text) == _EITHER_MARK)
+            first = next(i for i, text in enumerate(texts) if _mark_shown(text) == EITHER)
             fault = f"the mark in {texts[first].strip()!r} could separate decimals or thousands"
             remedy = 'Name the decimal mark beside the path: decimal = "." or decimal = ",".'
             row = int(rows[marked[first].as_py()])
-            raise InputError(Problem(fault, remedy, self._notation.file, (row,), self.name))
+            raise AmbiguousMark(Problem(fault, remedy, self._notation.file, (row,), self.name))
 
     def _plain(self, cells: pa.Array) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         """The cells that need no interpretation, and the positions of the others."""
@@ -184,7 +193,7 @@ class NumberColumn:
             if _WITHHELD.fullmatch(texts[i]):
                 self._withheld[texts[i].upper()] += int(counts[i])
         if len(bad := np.flatnonzero(is_bad[which])):
-            index = len(self._values) // 8 + positions[bad]
+            index = self._count + positions[bad]
             spelled = np.array(texts, object)[which[bad]]
             self._unreadable.append(pd.Series(spelled, index, dtype=object))
         return values[which]

@@ -26,6 +26,19 @@ _DOCUMENTATION = re.compile(r"read_?me|licen[cs]e|notice|metadata", re.IGNORECAS
 _TABLES = ".csv .tsv .tab .txt .dat .xlsx .xls .ods .parquet .dta .sav .zsav .sas7bdat .xpt"
 
 
+class SeveralTables(InputError):
+    """A workbook or archive has several tables, and the study names none."""
+
+    choices: Sequence[str] = ()
+
+    @classmethod
+    def among(cls, choices: Sequence[str], key: str, file: str) -> "SeveralTables":
+        fault = f"the file holds several tables: {listed(map(repr, choices))}"
+        error = cls(Problem(fault, f'Choose one, as in {key} = "{choices[0]}".', file))
+        error.choices = choices
+        return error
+
+
 @dataclass(frozen=True)
 class Content:
     """A plain file, a compressed file, or one member of a zip archive."""
@@ -122,9 +135,7 @@ def _member(names: list[str], wanted: str | None, suffixes: Sequence[str], file:
     if not fitting:
         raise InputError(Problem("the archive is empty", "Download it again.", file))
     if len(fitting) > 1:
-        key = "layer" if ".shp" in suffixes else "sheet"
-        fault = f"the archive holds several files: {listed(fitting)}"
-        raise InputError(Problem(fault, f'Choose one, as in {key} = "{fitting[0]}".', file))
+        raise SeveralTables.among(fitting, "layer" if ".shp" in suffixes else "sheet", file)
     return fitting[0]
 
 

@@ -34,10 +34,10 @@ def read_shapes(source: ShapeSource, keys: Collection[str]) -> dict[str, Geometr
         for names in _id_choices(layer, source.id)
     ]
     if not options:
-        names = [name for layer in layers for name in layer.properties]
-        absent = next((name for name in source.id if not find_column(name, names)), "id")
+        present = [name for layer in layers for name in layer.properties]
+        absent = next((name for name in source.id if not find_column(name, present)), "id")
         fault = f"the shapes have no property {absent!r}"
-        raise InputError(Problem(fault, suggestion(absent, names), file))
+        raise InputError(Problem(fault, suggestion(absent, present), file))
     matches = [len(known.intersection(found)) for _, _, found in options]
     best = [option for option, n in zip(options, matches, strict=True) if n == max(matches)]
     layer, names, found = best[0]

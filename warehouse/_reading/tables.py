@@ -128,6 +128,7 @@ class _Collector:
             seen += len(batch.rows)
             limits.check_rows(seen, len(batch.columns), self._file)
             rows.append(self._add(batch))
+        pa.default_memory_pool().release_unused()
         self.notes += self._filter.finish()
         for name in dict.fromkeys(self._request.either):
             self._choose_kind(name)
@@ -152,6 +153,7 @@ class _Collector:
             mask = pa.array(stays)
             rows, cells = rows[stays], {name: c.filter(mask) for name, c in cells.items()}
         for name, numbers in self._numbers.items():
+            numbers.reserve(batch.total if stays is None else 0)
             numbers.add(cells[name], rows)
         for name, texts in self._texts.items():
             texts.add(cells[name])

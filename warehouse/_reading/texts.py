@@ -74,11 +74,15 @@ class TextColumn:
 
     def finish(self) -> pd.Series:
         seen = pa.chunked_array([values for values, _ in self._batches], pa.string())
-        levels = seen.unique().sort()
-        levels = levels.filter(pc.not_equal(levels, ""))
+        encoded = seen.combine_chunks().dictionary_encode()
+        order = pc.sort_indices(encoded.dictionary).to_numpy()
+        levels = encoded.dictionary.take(order)
+        is_value = pc.not_equal(levels, "").to_numpy(zero_copy_only=False)
         if self._missing:
-            levels = levels.filter(~matching(levels.to_pylist(), self._missing))
-        level_of = pc.index_in(seen, levels).fill_null(-1).to_numpy()
+            is_value = is_value & ~matching(levels.to_pylist(), self._missing)
+        rank = np.full(len(order), -1, np.int32)
+        rank[order[is_value]] = np.arange(is_value.sum())
+        levels, level_of = levels.filter(is_value), rank[encoded.indices.to_numpy()]
         codes, offset = [np.empty(0, np.int32)], 0
         for values, positions in self._batches:
             codes.append(level_of[offset + positions])

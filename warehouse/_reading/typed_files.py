@@ -72,7 +72,8 @@ class ParquetGrid(Grid):
                     raise InputError(Problem(fault, remedy, self.content.file, column=name))
             for batch in parquet.iter_batches(batch_rows(len(names)), columns=names):
                 rows = np.arange(done, done + len(batch)) + 1
-                yield Batch(rows, [_simple(batch.column(name)) for name in names])
+                columns = [_simple(batch.column(name)) for name in names]
+                yield Batch(rows, columns, parquet.metadata.num_rows)
                 done += len(batch)
 
 
