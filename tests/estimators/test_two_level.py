@@ -129,7 +129,7 @@ def test_imputed_lognormal_moments_match_integration(direct, variance, linear, e
     mean = moment(1) / moment(0)
     assert_allclose(found.log_likelihood, np.log(moment(0)), atol=1e-3)
     assert_allclose(found.mean, mean, rtol=1e-3)
-    assert_allclose(found.variances[0], moment(2) / moment(0) - mean**2, rtol=1e-2)
+    assert_allclose(found.variance, moment(2) / moment(0) - mean**2, rtol=1e-2)
 
 
 @pytest.mark.parametrize("pool", POOLS)
