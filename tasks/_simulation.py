@@ -1,6 +1,7 @@
 """Repeated sampling against a known truth: the code behind `evaluate` and the accuracy figures."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,38 @@ def against_truth(results: Mapping[str, Stage], truth: pd.DataFrame) -> pd.DataF
     return rows.merge(truth, on=_CELL, validate="one_to_one")
 
 
+def error_terms(draws: Any) -> dict[str, Any]:
+    """What each row adds to the measures; NaN where it adds nothing.
+
+    `draws` maps estimate, se, lower, upper, direct and truth to arrays that broadcast together.
+    """
+    truth = draws["truth"]
+    error, direct_error = draws["estimate"] - truth, draws["direct"] - truth
+    slack = 1e-12 * (1 + np.abs(truth))
+    return {
+        "error": error,
+        "squared": error**2,
+        "paired": np.where(np.isnan(direct_error), np.nan, error**2),
+        "direct": np.where(np.isnan(error), np.nan, direct_error**2),
+        "truth": np.abs(truth),
+        "claimed": draws["se"] ** 2,
+        "with_claim": np.where(np.isnan(draws["se"]), np.nan, error**2),
+        "covered": (draws["lower"] - slack <= truth) & (truth <= draws["upper"] + slack),
+    }
+
+
+def measures(mean: Any) -> dict[str, Any]:
+    """The measures that `score` describes, from the means of `error_terms`."""
+    return {
+        "rmse": np.sqrt(mean["squared"]),
+        "relative_rmse": np.sqrt(mean["squared"]) / mean["truth"],
+        "rmse_to_direct": np.sqrt(mean["paired"] / mean["direct"]),
+        "bias": mean["error"],
+        "coverage": mean["covered"],
+        "mse_bias": mean["claimed"] / mean["with_claim"] - 1,
+    }
+
+
 def score(draws: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     """Accuracy over the stacked `against_truth` tables of many samples, in groups.
 
@@ -23,33 +56,8 @@ def score(draws: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     the RMSE over the mean absolute truth. `mse_bias` is the mean estimated MSE over the true MSE,
     less 1. A row with no interval counts as not covered.
     """
-    error = draws["estimate"] - draws["truth"]
-    direct_error = draws["direct"] - draws["truth"]
-    slack = 1e-12 * (1 + draws["truth"].abs())
-    terms = pd.DataFrame(
-        {
-            "error": error,
-            "squared": error**2,
-            "paired": (error**2).where(direct_error.notna()),
-            "direct": (direct_error**2).where(error.notna()),
-            "truth": draws["truth"].abs(),
-            "claimed": draws["se"] ** 2,
-            "with_claim": (error**2).where(draws["se"].notna()),
-            "covered": draws["truth"].between(draws["lower"] - slack, draws["upper"] + slack),
-        }
-    ).reset_index(drop=True)
-    keys = [draws[name].reset_index(drop=True) for name in by] or np.zeros(len(terms))
-    groups = terms.groupby(keys, observed=True)
-    mean = groups.mean()
-    scores = pd.DataFrame(
-        {
-            "estimates": groups["error"].count(),
-            "rmse": np.sqrt(mean["squared"]),
-            "relative_rmse": np.sqrt(mean["squared"]) / mean["truth"],
-            "rmse_to_direct": np.sqrt(mean["paired"] / mean["direct"]),
-            "bias": mean["error"],
-            "coverage": mean["covered"],
-            "mse_bias": mean["claimed"] / mean["with_claim"] - 1,
-        }
-    )
+    draws = draws.reset_index(drop=True)
+    terms = pd.DataFrame(error_terms(draws))
+    groups = terms.groupby([draws[name] for name in by] or np.zeros(len(terms)), observed=True)
+    scores = pd.DataFrame({"estimates": groups["error"].count(), **measures(groups.mean())})
     return scores.reset_index(drop=not by)

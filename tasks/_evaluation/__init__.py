@@ -1,0 +1,1 @@
+"""Design-based simulation of a study: the work behind `acreage evaluate`."""

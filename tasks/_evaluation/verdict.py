@@ -1,0 +1,115 @@
+"""Which method to publish, and what speaks against it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimators._arrays import Floats
+from tasks._evaluation.scores import blocks_of, leaving_out, monte_carlo_error
+from warehouse._problems import listed
+
+LEAST_COVERAGE = 0.90
+_MOST_FAILED = 0.05
+_FEW_REPETITIONS = 20
+_NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class Verdict:
+    method: str | None
+    """None where no method is fit to publish."""
+    text: str
+
+
+def _relative_errors(squared: dict[str, Floats]) -> dict[str, Floats]:
+    """Each method's RMSE, up to a constant, on the estimates that all of them made."""
+    common = ~np.any([np.isnan(values) for values in squared.values()], axis=0)
+    blocks = blocks_of(len(common))
+    return {
+        name: np.sqrt(leaving_out(np.array([values[b][common[b]].sum() for b in blocks])).clip(0))
+        for name, values in squared.items()
+    }
+
+
+def _against(best: str, other: str, errors: dict[str, Floats]) -> str:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = errors[other] / errors[best]
+        margin = monte_carlo_error(ratio)
+    if not ratio[0] - 1 > np.fmax(2 * margin, _NEGLIGIBLE):
+        return f"This simulation does not separate it from {other!r}: either would do."
+    return f"The next best, {other!r}, has an RMSE {ratio[0] - 1:.0%} (±{margin:.1%}) higher."
+
+
+def _weak_spots(best: str, summary: pd.DataFrame, sizes: pd.DataFrame) -> list[str]:
+    sizes = sizes[(sizes["measure"] == "psus") & (sizes["category"] == "")]
+    places = [f"areas of {a:.3g} to {b:.3g} PSUs" for a, b in sizes[["least", "most"]].to_numpy()]
+    categories = summary[summary["category"] != ""]
+    parts = [categories.assign(place=categories["category"].map(repr))]
+    parts += [sizes.assign(place=places)] if sizes["size_class"].nunique() > 1 else []
+    rows = pd.concat(parts).query("method == @best")
+    worse = rows["rmse_to_direct"] - 2 * rows["rmse_to_direct_mcse"] > 1 + _NEGLIGIBLE
+    short = rows["coverage"] + 2 * rows["coverage_mcse"] < LEAST_COVERAGE
+    sentences = []
+    if worse.any():
+        sentences.append(f"It is worse than direct for {listed(rows.loc[worse, 'place'])}.")
+    if short.any():
+        found = (f"{r.place} ({r.coverage:.0%})" for r in rows[short].itertuples())
+        sentences.append(f"Its intervals cover too seldom for {listed(found)}.")
+    return sentences
+
+
+def _reservations(best: str, overall: pd.DataFrame, usable: list[str]) -> list[str]:
+    sentences, own = [], overall.loc[best]
+    adjusted = overall.loc[usable, "adjusted_to_direct"].dropna()
+    if best in adjusted and adjusted.min() < adjusted[best] - 0.05:
+        sentences.append(
+            f"Allowing for the noise in the truths, {adjusted.idxmin()!r} would have less error "
+            f"({adjusted.min():.2f} of direct against {adjusted[best]:.2f})."
+        )
+    if own["missing"] > overall["missing"].min() + 0.005:
+        sentences.append(f"It leaves {own['missing']:.1%} of the figures without an estimate.")
+    if own["added"]:
+        sentences.append(f'It is not in the study: add an analysis with model = "{own["model"]}".')
+    return sentences
+
+
+def verdict_of(summary: pd.DataFrame, sizes: pd.DataFrame, squared: dict[str, Floats]) -> Verdict:
+    """The least RMSE among the methods that seldom fail and whose intervals cover.
+
+    `squared` has each method's (repetitions, cells) squared errors, the direct estimator first.
+    """
+    overall, direct = summary[summary["category"] == ""].set_index("method"), next(iter(squared))
+    failed = overall["failed"] / overall["fits"]
+    usable = overall.index[(failed <= _MOST_FAILED) & (overall["estimates"] > 0)].tolist()
+    failing = [
+        f"{name!r} is ruled out: {share:.0%} of its fits failed."
+        for name, share in failed[failed > _MOST_FAILED].items()
+    ]
+    if not usable:
+        return Verdict(None, " ".join(["No method can be recommended.", *failing]))
+    errors = _relative_errors({name: squared[name] for name in usable})
+    ranked = sorted(usable, key=lambda name: errors[name][0])
+    reach = overall["coverage"] + 2 * overall["coverage_mcse"].fillna(0)
+    honest = [name for name in ranked if reach[name] >= LEAST_COVERAGE]
+    best = (honest or ranked)[0]
+    own = overall.loc[best]
+    facts = f"its 95% intervals cover {own['coverage']:.1%} of the truths."
+    if best != direct and np.isfinite(own["rmse_to_direct"]):
+        facts = f"its RMSE is {own['rmse_to_direct']:.2f} of the direct estimator's, and {facts}"
+    if honest:
+        sentences = [f"Publish {best!r}: {facts}"]
+        sentences += [_against(best, other, errors) for other in honest[1:2] if other != direct]
+        if best != direct and honest[1:2] == [direct] and own["rmse_to_direct"] > 0.9:
+            sentences.append(_against(best, direct, errors))
+        sentences += [
+            f"{name!r} has less error, but its intervals cover {overall['coverage'][name]:.1%}."
+            for name in ranked[: ranked.index(best)]
+        ]
+    else:
+        opening = f"No method's intervals cover {LEAST_COVERAGE:.0%}, so none is recommended."
+        sentences = [f"{opening} {best!r} has the least error: {facts}"]
+    sentences += _weak_spots(best, summary, sizes) + _reservations(best, overall, usable) + failing
+    if len(squared[direct]) < _FEW_REPETITIONS:
+        sentences.append(f"With under {_FEW_REPETITIONS} samples, take this as a first look.")
+    return Verdict(best if honest else None, " ".join(sentences))
