@@ -14,8 +14,7 @@ from tasks._workers import default_workers
 
 
 def evaluate_command(options: Namespace) -> int:
-    given = vars(options) | {"comparator": not options.no_comparator}
-    plan = Plan(**{field.name: given[field.name] for field in fields(Plan)})
+    plan = Plan(**{field.name: getattr(options, field.name) for field in fields(Plan)})
     out = options.out or default_folder(options.study)
     claim_folder(out)
     try:

@@ -75,7 +75,6 @@ def evaluate(study: _Path, out: _Path | None = None, **options: Unpack[_Options]
             dtype=dict.fromkeys(_TEXT_COLUMNS, "str"),
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
         ).fillna(dict.fromkeys(_TEXT_COLUMNS, ""))
         for name in ("summary", "sizes", "areas", "states", "failures", "warnings")
     }

@@ -61,4 +61,4 @@ def compare(
         squared[trial.name] = (figures[:, 0] - truth)[:, scored] ** 2
     tables = {name: pd.DataFrame(found) for name, found in rows.items()}
     tables["areas"] = pd.concat(areas)
-    return tables, verdict_of(tables["summary"], tables["sizes"], squared)
+    return tables, verdict_of(tables["summary"], tables["sizes"], squared, is_sample)

@@ -118,7 +118,7 @@ def evaluate(plan: Plan, workers: int, progress: Callable[..., None]) -> Evaluat
         found, reasons = trials_of(population, plan)
         trials += found
         skipped |= reasons
-    quantities = quantities_of(trials, plan.comparator)
+    quantities = quantities_of(trials, not plan.no_comparator)
     quantities = [q for q in quantities if scored_cells(q.cells, is_sample).any()]
     used = list(dict.fromkeys(entry.trial for q in quantities for entry in q.entries))
     for name in [a.name for a in analyses if all(trial.name != a.name for trial in used)]:

@@ -67,20 +67,18 @@ def _area_totals(data: StateData, column: str | None = None) -> Floats:
 
 
 def _earlier_totals(settings: ConservationNeeds, data: StateData) -> dict[str, Floats]:
-    """The inventory's own expansion of the earlier amounts, wherever a total was given."""
+    """The earlier amounts, expanded as the inventory expands, wherever a total was given."""
     sample, columns = sample_of(data), {}
-    filled = sample.values.fillna(dict.fromkeys(settings.columns_for(settings.before), 0.0))
+    direct = StateWork(model_for(settings), data, 0).direct.areas
+    adjustment = direct["adjustment"].to_numpy()[:: len(settings.variables)]
+    weight = sample.weight
+    if settings.mapped and not settings.categories:
+        weight = np.where(sample.values[settings.mapped] == "yes", 1.0, weight)
     for variable in settings.variables:
-        before, total = (
-            column_for(t or "", variable) for t in (settings.before, settings.before_total)
-        )
-        values = filled.assign(**{before: filled[before]})
-        keys = {"variable": (before,), "categories": None, "before": None, "before_total": None}
-        model = model_for(settings.model_copy(update=keys))
-        expanded = StateWork(model, replace(data, sample=replace(sample, values=values)), 0).direct
-        columns[total] = (
-            expanded.areas["direct"].where(area_column(data, total).notna().array).array
-        )
+        before = sample.values[column_for(settings.before or "", variable)].fillna(0).to_numpy()
+        name = column_for(settings.before_total or "", variable)
+        total = adjustment * sums(sample.area, len(data.areas), weight * before)
+        columns[name] = np.where(area_column(data, name).isna(), np.nan, total)
     return columns
 
 

@@ -21,7 +21,7 @@ class Plan:
     equal_probability: bool = False
     states: Sequence[str] = ()
     analyses: Sequence[str] = ()
-    comparator: bool = True
+    no_comparator: bool = False
     seed: int | None = None
 
     @property

@@ -38,6 +38,7 @@ def _terms(figures: Floats, direct: Floats, truth: Floats, noise: Floats) -> dic
     return terms | {
         "truth": terms["truth"] * estimated,
         "covered": terms["covered"] * estimated,
+        "interior": np.where((truth == 0) | (truth == 1), np.nan, terms["covered"] * estimated),
         "width": draws["upper"] - draws["lower"],
         # The squared errors about the real areas, of which the truth is only an estimate.
         "real": error**2 + noise * shift * (2 * error - shift),
@@ -86,6 +87,7 @@ class Tally:
         variance = np.where(np.isnan(self._claimed), np.nan, self._variance)
         squared_bias = average(self._bias**2 - self._variance / self._counts["error"])
         return measures(mean) | {
+            "interior_coverage": mean["interior"],
             "variance_bias": average(self._claimed) / average(variance) - 1,
             "area_bias": np.sqrt(squared_bias.clip(0)),
             "mean_relative_rmse": average(self._relative_rmse()),

@@ -74,11 +74,24 @@ def _reservations(best: str, overall: pd.DataFrame, usable: list[str]) -> list[s
     return sentences
 
 
-def verdict_of(summary: pd.DataFrame, sizes: pd.DataFrame, squared: dict[str, Floats]) -> Verdict:
+def _judged(table: pd.DataFrame) -> pd.DataFrame:
+    """A sample's zero is often chance, and no fault of an interval that starts above it."""
+    return table.assign(
+        coverage=table["interior_coverage"].fillna(table["coverage"]),
+        coverage_mcse=table["interior_coverage_mcse"].fillna(table["coverage_mcse"]),
+    )
+
+
+def verdict_of(
+    summary: pd.DataFrame, sizes: pd.DataFrame, squared: dict[str, Floats], is_sample: bool
+) -> Verdict:
     """The least RMSE among the methods that seldom fail and whose intervals cover.
 
     `squared` has each method's (repetitions, cells) squared errors, the direct estimator first.
     """
+    truths = "the truths"
+    if is_sample and (summary["interior_coverage"] - summary["coverage"]).abs().max() > 0:
+        summary, sizes, truths = _judged(summary), _judged(sizes), "the truths other than 0 and 1"
     overall, direct = summary[summary["category"] == ""].set_index("method"), next(iter(squared))
     failed = overall["failed"] / overall["fits"]
     usable = overall.index[(failed <= _MOST_FAILED) & (overall["estimates"] > 0)].tolist()
@@ -90,20 +103,18 @@ def verdict_of(summary: pd.DataFrame, sizes: pd.DataFrame, squared: dict[str, Fl
         return Verdict(None, " ".join(["No method can be recommended.", *failing]))
     errors = _relative_errors({name: squared[name] for name in usable})
     ranked = sorted(usable, key=lambda name: errors[name][0])
-    reach = overall["coverage"] + 2 * overall["coverage_mcse"].fillna(0)
-    honest = [name for name in ranked if reach[name] >= LEAST_COVERAGE]
+    honest = [name for name in ranked if overall["coverage"][name] >= LEAST_COVERAGE]
     best = (honest or ranked)[0]
     own = overall.loc[best]
-    facts = f"its 95% intervals cover {own['coverage']:.1%} of the truths."
+    facts = f"its 95% intervals cover {own['coverage']:.1%} of {truths}."
     if best != direct and np.isfinite(own["rmse_to_direct"]):
         facts = f"its RMSE is {own['rmse_to_direct']:.2f} of the direct estimator's, and {facts}"
     if honest:
         sentences = [f"Publish {best!r}: {facts}"]
-        sentences += [_against(best, other, errors) for other in honest[1:2] if other != direct]
-        if best != direct and honest[1:2] == [direct] and own["rmse_to_direct"] > 0.9:
-            sentences.append(_against(best, direct, errors))
+        sentences += [_against(best, other, errors) for other in honest[1:2]]
         sentences += [
-            f"{name!r} has less error, but its intervals cover {overall['coverage'][name]:.1%}."
+            f"{name!r} has less error ({errors[name][0] / errors[best][0]:.2f} of that), but its "
+            f"intervals cover only {overall['coverage'][name]:.1%}."
             for name in ranked[: ranked.index(best)]
         ]
     else:

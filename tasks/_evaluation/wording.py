@@ -27,6 +27,7 @@ def _with_error(row: Any, name: str, form: str) -> str:
 
 def method_table(rows: pd.DataFrame, brief: bool = False) -> pd.DataFrame:
     """Rows of `summary` as text. A column with nothing to say is left out."""
+    differs = ((rows["interior_coverage"] - rows["coverage"]).abs() > 0.005).any()
     texts = [
         {
             "Method": row["method"],
@@ -38,6 +39,7 @@ def method_table(rows: pd.DataFrame, brief: bool = False) -> pd.DataFrame:
             "Bias": amount(row["bias"]),
             "Area bias": amount(row["area_bias"]),
             "Coverage": _with_error(row, "coverage", ".1%"),
+            "Interior coverage": _shown(row["interior_coverage"], ".1%") if differs else "",
             "Variance bias": _shown(row["variance_bias"], "+.0%"),
             "MSE bias": _shown(row["mse_bias"], "+.0%"),
             "No estimate": f"{row['missing']:.1%}" if row["missing"] else "",
@@ -45,7 +47,9 @@ def method_table(rows: pd.DataFrame, brief: bool = False) -> pd.DataFrame:
         }
         for row in rows.to_dict("records")
     ]
-    table = pd.DataFrame(texts).drop(columns=["Bias", "Variance bias"] if brief else [])
+    table = pd.DataFrame(texts).drop(
+        columns=["Bias", "Area bias", "Variance bias"] if brief else []
+    )
     return table.loc[:, ~table.isin(["", _NONE]).all()]
 
 
