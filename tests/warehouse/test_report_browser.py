@@ -5,6 +5,7 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.warehouse.synthetic_release import AREAS_A_STATE, HOSTILE, synthetic_release
@@ -169,6 +170,49 @@ def test_printing_draws_the_panels_never_scrolled_to(opened):
     assert page.locator("#analysis-2 svg").count() == 0
     assert page.pdf().startswith(b"%PDF")
     assert page.locator("#analysis-2 svg").count() == page.locator("#analysis-1 svg").count() == 9
+
+
+def test_one_state_prints_its_whole_table(opened):
+    page = opened(synthetic_release(HOSTILE[:1]))
+    page.select_option("#state", "O'Brien")
+    table = panel(page, "estimates")
+    table.get_by_label("All categories").check()
+    expect(table.locator("tbody tr")).to_have_count(15)
+    draw_everything(page)
+    expect(table.locator("tbody tr")).to_have_count(len(HOSTILE) * AREAS_A_STATE)
+
+
+def test_convergence_shows_the_worst_chains_and_their_warning(opened):
+    about = {"analysis": "a", "level": "info"}
+    notes = [
+        about | {"state": state, "code": code, "value": value}
+        for number, state in enumerate(HOSTILE)
+        for code, value in (("rhat", 1 + number / 100), ("ess", 900 - 200 * number))
+    ]
+    notes.append(about | {"state": "Doña Ana", "code": "not_converged", "level": "warning"})
+    page = opened(synthetic_release(["a"], notes=notes))
+    convergence = panel(page, "convergence")
+    expect(convergence).to_contain_text("is 1.0400 and the smallest effective sample size 100.")
+    expect(convergence).to_contain_text("See the warnings below: Not converged.")
+    expect(convergence.locator("circle")).to_have_count(len(HOSTILE))
+    page.select_option("#state", "=1+1")
+    expect(convergence).to_contain_text("No fit reported trouble converging.")
+
+
+def test_a_compared_estimator_that_is_the_published_one_is_drawn_once(opened):
+    release = synthetic_release(["a"])
+    same = release.estimates[["analysis", "state", "area", "category", "estimate", "se"]]
+    comparison = pd.concat([release.extra["comparison"], same.assign(estimator="eblup")])
+    page = opened(replace(release, extra={"comparison": comparison}))
+    expect(panel(page, "precision").locator("td:first-child")).to_have_text(
+        ["Direct", "<b>x</b>", "Before benchmarking", "Published (eblup)"]
+    )
+
+
+def test_many_analyses_are_reached_by_a_menu(opened):
+    page = opened(synthetic_release([f"a long name, number {i}" for i in range(4)], HOSTILE[:1]))
+    page.select_option("#contents", label="a long name, number 2")
+    expect(page.locator("#analysis-3 .map").first).to_be_in_viewport()
 
 
 @pytest.mark.parametrize("value", [np.nan, 0.0, -5.0])

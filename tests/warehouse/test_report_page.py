@@ -16,6 +16,7 @@ from tests.warehouse.synthetic_release import (
     study_of,
     synthetic_release,
 )
+from warehouse._analyses.direct import Direct
 from warehouse._report.methods import methods_of
 from warehouse._report.overview import headline, overview_map
 from warehouse._report.page import write_report
@@ -47,7 +48,7 @@ def test_thousands_of_notes_make_one_line_of_attention(attention):
     ]  # fmt: skip
     unreliable, warning = attention(synthetic_release(["forest"], states, notes=notes))
     assert unreliable.startswith("240 of 1,920 estimates unreliable.")
-    assert warning == "Poor fit (3 of 48 states). For example, S2, 59: It fits badly."
+    assert warning == "Poor fit (3 of 48 states). For example, S2, 59: It fits badly. (p = 0.016)"
 
 
 def test_every_kind_of_warning_is_named_however_many(attention):
@@ -75,6 +76,23 @@ def test_a_sound_release_says_so_and_a_worse_model_does_not(attention):
     assert attention(replace(release, estimates=worse)) == [
         "Less precise than the direct estimates. The median CV is 10.0%, against 5.0%."
     ]
+
+
+def test_large_benchmarking_shifts_need_attention(attention):
+    release = synthetic_release(["a"])
+    rows = release.estimates.query("flag == 'ok'")
+    rows = rows.assign(model=rows["model"].mask(rows["state"] == "O'Brien", rows["estimate"] / 2))
+    (line,) = attention(replace(release, estimates=rows))
+    assert line.startswith("Large benchmarking shifts. 25 estimates moved by more than")
+    assert line.endswith("By state: O'Brien (25).")
+
+
+@pytest.mark.parametrize("variance_method", ["replicate", "taylor"])
+def test_methods_speak_of_replicates_only_where_they_are_used(variance_method):
+    analysis = Direct(name="a", variable="acres", variance_method=variance_method)
+    study = study_of([analysis], sample={"path": "points.csv", "weight": "w", "groups": 12})
+    text = " ".join(methods_of(replace(synthetic_release(["a"]), study=study), analysis))
+    assert ("12 delete-a-group" in text) == (variance_method == "replicate")
 
 
 def test_methods_state_the_design_and_count_the_methods():

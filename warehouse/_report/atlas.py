@@ -16,9 +16,9 @@ _TERRITORIES: dict[Box, list[Box]] = {
     (-126, 24, -66, 50): [
         (-190, 50, -129, 72),  # Alaska
         (-180, 18, -154, 29),  # Hawaii
-        (-216, 13, -213, 21),  # Guam and the Northern Marianas
         (-172, -15, -168, -10),  # American Samoa
         (-68.5, 17, -64, 19),  # Puerto Rico and the Virgin Islands
+        (-216, 13, -213, 21),  # Guam and the Northern Marianas
     ],
     (-25, 34, 45, 72): [
         (-32, 36, -24, 40.5),  # the Azores
@@ -42,6 +42,7 @@ class Atlas:
     shapes: NDArray[np.object_]
     north: NDArray[np.float64]
     """For each area, the radians by which north leans clockwise from straight up."""
+    insets: bool
 
 
 def lay_out(shapes: Mapping[str, Geometry]) -> Atlas | None:
@@ -71,7 +72,7 @@ def lay_out(shapes: Mapping[str, Geometry]) -> Atlas | None:
             left = inset[:, 0].max() + _GAP * mainland.max()
     points -= points.min(axis=0)
     placed = shapely.set_coordinates(geometries.copy(), points / points.max())
-    return Atlas(list(drawable), placed, north)
+    return Atlas(list(drawable), placed, north, insets=bool(panel.any()))
 
 
 def _within(points: Points, box: Box) -> NDArray[np.bool_]:
@@ -121,7 +122,8 @@ def svg_paths(shapes: NDArray[np.object_], size: int, tolerance: float | Points)
     """Path data on a grid of `size` whole units, true to within `tolerance` of them."""
     simple = shapely.simplify(shapes, np.asarray(tolerance) / size, preserve_topology=False)
     # An area smaller than the tolerance must not vanish.
-    simple = np.where(shapely.is_empty(simple), shapely.envelope(shapes), simple)
+    for tiny in np.flatnonzero(shapely.is_empty(simple)):
+        simple[tiny] = max(shapely.get_parts(shapes[tiny]), key=shapely.area).envelope
     parts, area_of_part = shapely.get_parts(simple, return_index=True)
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)
     points, ring_of_point = shapely.get_coordinates(rings, return_index=True)

@@ -61,6 +61,10 @@ def findings_of(release: Release, analysis: str) -> list[Finding]:
     comfort = notes["p_value"].fillna(sign * notes["value"])
     notes = notes.assign(comfort=comfort)[notes["code"] != LEFT_OUT]
     notes = notes.sort_values(["level", "comfort"], ascending=[False, True], kind="stable")
+    notes["message"] = [
+        f"{message} (p = {p:.2g})" if pd.notna(p) else message
+        for message, p in zip(notes["message"], notes["p_value"], strict=True)
+    ]
     groups = sorted(
         notes.groupby("code"),
         key=lambda group: -group[1].loc[group[1]["level"] == "warning", "state"].nunique(),
@@ -124,7 +128,7 @@ def concerns_of(release: Release, analysis: str) -> list[Concern]:
     found, concerns = precision_of(rows, bounds), []
     if unreliable := found.flags["unreliable"]:
         fate = "withheld as unreliable" if withheld(release)[own].any() else "unreliable"
-        text = f"Their CV is over {percent(bounds.unreliable_cv)}, or they have none."
+        text = f"The CV is over {percent(bounds.unreliable_cv)} or unknown."
         text += _where_most(rows, rows["flag"] == "unreliable")
         concerns.append(Concern(f"{unreliable:,} of {counted(len(rows), 'estimate')} {fate}", text))
     shifted = (rows["estimate"] - rows["model"]).abs() > rows["model_se"]
@@ -147,6 +151,6 @@ def _where_most(rows: pd.DataFrame, affected: pd.Series) -> str:
     for column in ("category", "state"):
         if rows[column].nunique() > 1:
             counts = rows.loc[affected, column].value_counts()
-            leaders = ", ".join(f"{name} {count:,}" for name, count in counts.head(3).items())
+            leaders = ", ".join(f"{name} ({count:,})" for name, count in counts.head(3).items())
             text += f" {'Most by' if len(counts) > 3 else 'By'} {column}: {leaders}."
     return text

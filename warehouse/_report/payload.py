@@ -49,9 +49,11 @@ def _analysis(release: Release, analysis: Analysis) -> dict[str, Any]:
         for name, columns in _DRAWN.items()
         if (table := release.extra.get(name)) is not None
     }
+    rows = own(release.estimates.assign(withheld=withheld(release).astype(int)))
+    rows["label"] = rows["label"].mask(rows["label"] == rows["area"], "")
     return {
         "name": analysis.name,
-        "rows": _columns(own(release.estimates.assign(withheld=withheld(release).astype(int)))),
+        "rows": _columns(rows),
         "states": _columns(own(release.states)),
         "parameters": _columns(own(release.parameters)),
         "chains": _columns(own(chains)[["state", "code", "value"]]),
@@ -97,7 +99,8 @@ def _map(release: Release, geography: str) -> dict[str, Any] | None:
     codes, levels = pd.factorize(states)
     for code, state in enumerate(levels):
         # A state on its own is turned so that north is up.
-        turn = -np.median(atlas.north[codes == code]) if len(levels) > 1 else 0.0
+        lean = atlas.north[codes == code]
+        turn = -(lean.min() + lean.max()) / 2 if len(levels) > 1 else 0.0
         turned = (points[codes[owner] == code] @ [1, 1j]) * np.exp(1j * turn) * _GRID
         x, y = turned.real, turned.imag
         box = [x.min(), y.min(), np.ptp(x), np.ptp(y)]
@@ -115,4 +118,5 @@ def _map(release: Release, geography: str) -> dict[str, Any] | None:
         ),
         "whole": {"turn": 0, "box": [0, 0, *np.ceil(points.max(axis=0) * _GRID).tolist()]},
         "views": views,
+        "insets": atlas.insets,
     }

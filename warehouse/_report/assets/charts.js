@@ -36,16 +36,22 @@ function agreementPanel({ rows, width }) {
 function estimatorCvs({ rows, comparison }) {
   const byArea = (table, cv) => new Map(table.map((row) => [row.area, cv(row)]));
   const moved = rows.some((row) => known(row.model) && row.model !== row.estimate);
-  const others = d3.groups(comparison, (row) => row.estimator)
-    .filter(([name]) => name.toLowerCase() !== "direct");
+  const direct = ["Direct", COLOUR.direct, byArea(rows, (row) => cvOf(row.direct, row.direct_se))];
+  const published = ["Published", COLOUR.published, byArea(rows, (row) => row.cv)];
+  const others = [];
+  for (const [name, table] of d3.group(comparison, (row) => row.estimator)) {
+    const cvs = byArea(table, (row) => cvOf(row.estimate, row.se));
+    // The direct and the published estimator are often among the compared, under their own names.
+    const twin = [direct, published].find(([, , own]) =>
+      [...cvs].every(([area, cv]) => !known(cv) || Math.abs(cv - own.get(area)) <= 1e-5 * cv));
+    if (![...cvs.values()].some(known)) continue;
+    if (!twin) others.push([name, COLOUR.others[others.length % COLOUR.others.length], cvs]);
+    else if (name.toLowerCase() !== "direct") twin[0] += ` (${name})`;
+  }
   const all = [
-    ["Direct", COLOUR.direct, byArea(rows, (row) => cvOf(row.direct, row.direct_se))],
-    ...others.map(([name, table], i) => [
-      name, COLOUR.others[i % COLOUR.others.length],
-      byArea(table, (row) => cvOf(row.estimate, row.se)),
-    ]),
+    direct, ...others,
     moved && ["Before benchmarking", COLOUR.model, byArea(rows, (r) => cvOf(r.model, r.model_se))],
-    ["Published", COLOUR.published, byArea(rows, (row) => row.cv)],
+    published,
   ].filter((entry) => entry && [...entry[2].values()].some(known));
   const shared = rows.filter((row) => all.every(([, , cvs]) => known(cvs.get(row.area))));
   if (!shared.length) return [];
@@ -86,10 +92,10 @@ function precisionPanel(view) {
   ];
 }
 
-function intervalsPanel({ rows, width, state }) {
+function intervalsPanel({ rows, width }) {
   const ranked = d3.sort(rows.filter((row) => known(row.estimate)), (row) => row.estimate);
   if (!ranked.length) return reading("There is no estimate to show here.");
-  const room = Math.floor(Math.min((width - 70) / 8.8, state || !DATA.manyStates ? 110 : MOST_INTERVALS));
+  const room = Math.floor(Math.min((width - 70) / 8.8, oneState() ? Infinity : MOST_INTERVALS));
   const count = Math.min(ranked.length, Math.max(room, 2));
   const shown = d3.range(count).map((i) => {
     const row = ranked[count < ranked.length ? Math.round(((i + 0.5) * ranked.length) / count - 0.5) : i];
@@ -110,7 +116,7 @@ function intervalsPanel({ rows, width, state }) {
   return [
     compared && key([["Direct", COLOUR.direct], ["Published", COLOUR.published]]),
     chart("Estimates with their 95% limits", {
-      width, height: 420, grid: false, marginBottom: 20 + 4.8 * d3.max(names, (name) => name.length),
+      width, height: printing ? 350 : 420, grid: false, marginBottom: 20 + 4.8 * d3.max(names, (name) => name.length),
       x: { type: "point", domain: d3.range(count), label: null, tickFormat: (i) => names[i], tickRotate: count > 70 ? -90 : -60, tickSize: 3 },
       y: { ...amountAxis(ends, "Estimate"), grid: true },
       style: { fontSize: count > 70 ? "10px" : "11px", fontFamily: "inherit", overflow: "visible" },
@@ -124,7 +130,7 @@ function intervalsPanel({ rows, width, state }) {
       count < ranked.length
         ? `${count} of the ${whole(ranked.length)} areas, evenly spaced from the smallest estimates to the largest.`
         : "Areas are in order of their estimates.",
-      count < ranked.length && !state && DATA.manyStates && "Choose a state to see its own.",
+      count < ranked.length && !oneState() && "Choose a state to see its own.",
       compared && `Direct limits are 1.96 standard errors either side${floor ? "" : ", cut at zero"}.`),
   ];
 }

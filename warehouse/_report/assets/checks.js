@@ -21,6 +21,7 @@ function residualsPanel(view) {
     return panel("Residuals", reading(`There are no residuals to plot ${view.category ? "for this category" : "here"}.`));
   }
   const describe = (row) => `${heading(row)}\nResidual ${row.residual.toFixed(2)}`;
+  const sampled = view.rows.filter((row) => known(row.direct)).length;
   const outside = rows.filter((row) => Math.abs(row.residual) > Z95).length;
   const furthest = d3.greatest(rows, (row) => Math.abs(row.residual));
   const reach = Math.max(Math.abs(furthest.residual), 3);
@@ -31,7 +32,7 @@ function residualsPanel(view) {
   return element("div", { className: "pair" }, [
     fitted.length > 0 && panel("Residuals against fitted values",
       chart("Residuals against fitted values", {
-        width: half, height: 280, y, x: amountAxis(fitted.map((row) => row.fitted), "Fitted"),
+        width: half, height: 280, y, x: amountAxis(fitted.map((row) => row.fitted), "Fitted, on the model's scale"),
         marks: [
           Plot.ruleY([0]), Plot.ruleY([-Z95, Z95], { strokeDasharray: "3 3" }),
           dots(fitted, { x: "fitted", y: "residual" }),
@@ -41,6 +42,8 @@ function residualsPanel(view) {
         `A sound model leaves a level band, with about 5% outside the dashed lines. Here
         ${whole(outside)} of ${whole(rows.length)} (${percent(outside / rows.length)}) are outside.
         The furthest is ${heading(furthest)}, at ${furthest.residual.toFixed(1)}.`,
+        rows.length < sampled && `The model gives residuals for ${whole(rows.length)} of the
+          ${whole(sampled)} sampled areas.`,
         withheld && "Withheld areas are left out, which can tilt the picture.")),
     panel("Residuals against the normal distribution",
       chart("Residuals against normal quantiles", {
@@ -119,7 +122,7 @@ const warns = (note) => note[3] === "warning";
 function findingRow(finding, notes, state) {
   const text = ([own, area, category, , message]) => {
     const unsaid = [area, category].filter((name) => !message.includes(name));
-    const place = [DATA.manyStates && !state && own, ...unsaid].filter(Boolean).join(", ");
+    const place = [MANY_STATES && !state && own, ...unsaid].filter(Boolean).join(", ");
     return withCode(place ? `${place}: ${message}` : message);
   };
   const badge = (note) => warns(note) && element("span", { className: "badge" }, "warning");

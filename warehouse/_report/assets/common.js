@@ -7,9 +7,12 @@ const Z95 = 1.959964;
 // Okabe and Ito's colours, which stay apart under every common colour-blindness.
 const COLOUR = {
   published: "#0072b2", direct: "#7d8890", model: "#e69f00", warning: "#d55e00", ink: "#1c2b33",
-  others: ["#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000"],
+  others: ["#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000", "#f0e442"],
 };
 
+const stateFilter = document.getElementById("state");
+const MANY_STATES = stateFilter.options.length > 2;
+const oneState = () => Boolean(stateFilter.value) || !MANY_STATES;
 let printing = false;
 
 /** Rows from columns. A missing number is NaN, so that arithmetic on it stays missing. */
@@ -42,7 +45,7 @@ const cvOf = (estimate, se) => se / Math.abs(estimate);
 const nameOf = (row) => row.label || row.area;
 const reading = (...sentences) =>
   element("p", { className: "reading" }, sentences.filter(Boolean).join(" "));
-const placed = (row) => (DATA.manyStates ? `${nameOf(row)}, ${row.state}` : nameOf(row));
+const placed = (row) => (MANY_STATES ? `${nameOf(row)}, ${row.state}` : nameOf(row));
 const panel = (title, ...content) =>
   element("figure", { className: "panel" }, element("h4", {}, title), content);
 
@@ -70,7 +73,7 @@ function described(row) {
   const direct = known(row.direct) ? figure(row.direct) : "none";
   return [
     heading,
-    [DATA.manyStates && `State ${row.state}`, row.category].filter(Boolean).join(" · "),
+    [MANY_STATES && `State ${row.state}`, row.category].filter(Boolean).join(" · "),
     row.withheld ? "Estimate withheld" : `Estimate ${figure(row.estimate)}${limits}`,
     known(row.acres) && `${whole(row.acres)} acres`,
     `CV ${percent(row.cv)}, ${row.flag}`,
@@ -124,7 +127,7 @@ function amountAxis(values, label) {
   const ticks = [Math.floor(most / 10 ** top) * 10 ** top];
   for (const tick of d3.cross(d3.range(top, top - 4, -1), [5, 2, 1], (power, m) => m * 10 ** power)) {
     const room = Math.min(Math.sqrt(ticks.at(-1)) - Math.sqrt(tick), Math.sqrt(tick));
-    if (room > Math.sqrt(most) / 10) ticks.push(tick);
+    if (room > Math.sqrt(most) / 8) ticks.push(tick);
   }
   return {
     ...axis, type: "sqrt", domain: [Math.min(least, 0), most], ticks: [...ticks, 0],

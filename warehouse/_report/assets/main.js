@@ -10,8 +10,6 @@ const TABLES = ["rows", "states", "parameters", "residuals", "variance_model", "
 const PRINT_WIDTH = 980;
 const GUTTER = 40;
 
-const stateFilter = document.getElementById("state");
-DATA.manyStates = stateFilter.options.length > 2;
 for (const map of DATA.maps.filter(Boolean)) map.areas = rowsOf(map.areas);
 
 /** Panels that wait to be drawn, each with the function that draws it. */
@@ -29,7 +27,7 @@ class Chapter {
 
   invalidate() {
     this.selected = null;
-    const state = stateFilter.value ? `state ${stateFilter.value}` : DATA.manyStates && "all states";
+    const state = stateFilter.value ? `state ${stateFilter.value}` : MANY_STATES && "all states";
     const category = this.categoryFilter.value && `category ${this.categoryFilter.value}`;
     const showing = [state, category].filter(Boolean).join(", ");
     this.section.querySelector("[data-showing]")?.replaceChildren(showing && `Showing ${showing}.`);
@@ -84,6 +82,10 @@ const chapters = [...document.querySelectorAll("section.analysis")]
 const invalidateAll = () => chapters.forEach((chapter) => chapter.invalidate());
 
 stateFilter.onchange = invalidateAll;
+document.getElementById("contents")?.addEventListener("change", ({ target }) => {
+  document.getElementById(target.value).scrollIntoView();
+  target.value = "";
+});
 let drawnWidth = innerWidth;
 addEventListener("resize", () => {
   if (innerWidth !== drawnWidth && !printing) invalidateAll();

@@ -102,8 +102,14 @@ function mapsPanel(view) {
       control: element("label", {}, toggle, " Show direct estimates"),
     },
   ];
-  return element("div", { className: "pair" }, maps.map((one) =>
+  const figures = maps.map((one) =>
     element("figure", { className: "panel" },
       element("div", { className: "title" }, element("h4", {}, one.label), one.control),
-      drawMap(view, one))));
+      drawMap(view, one)));
+  return [
+    element("div", { className: "pair" }, figures),
+    reading(
+      "The classes are rounded quantiles of the published estimates.",
+      map.insets && !state && "Far territories are moved, and large ones shrunk."),
+  ];
 }

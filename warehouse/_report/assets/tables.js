@@ -43,15 +43,16 @@ function pagedTable(columns, rows, memory, ...moreControls) {
     memory.title = title;
     refresh();
   };
+  // Browsers repeat a heading on each printed page, but not the buttons in it.
   const table = plainTable(columns, [], (column) =>
-    element("button", { onclick: () => sortBy(column) }, column.title));
+    printing ? column.title : element("button", { onclick: () => sortBy(column) }, column.title));
   const textual = columns.filter((column) => !column.className);
   const line = (row) => folded([...textual.map((c) => c.value(row)), row.withheld ? "withheld" : ""].join("\n"));
   let [page, matches, lines] = [0, rows, null];
 
   function show(wanted) {
     page = wanted;
-    const size = printing && matches.length <= MOST_PRINTED ? MOST_PRINTED : PAGE;
+    const size = printing && oneState() && matches.length <= MOST_PRINTED ? MOST_PRINTED : PAGE;
     const [first, end] = [page * size, Math.min((page + 1) * size, matches.length)];
     table.querySelector("tbody")
       .replaceChildren(...matches.slice(first, end).map((row) => tableRow(columns, row)));
@@ -80,7 +81,7 @@ function pagedTable(columns, rows, memory, ...moreControls) {
 
 const anyRow = (rows, name) => rows.some((row) => row[name] || row[name] === 0);
 const placeColumns = (rows) => [
-  DATA.manyStates && textColumn("State", "state"),
+  MANY_STATES && textColumn("State", "state"),
   anyRow(rows, "category") && textColumn("Category", "category"),
 ];
 
