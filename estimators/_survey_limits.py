@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from estimators._arrays import Bools, Floats
+from estimators._arrays import Bools, Floats, Ints
 
 NORMAL = float(ndtri(0.975))
 
@@ -75,3 +75,16 @@ def count_limits(total: Floats, variance: Floats, df: Floats) -> Limits:
     reach = np.sqrt(pull + pull**2 / 4)
     lower, upper = total * (1 + pull / 2 - reach), total * (1 + pull / 2 + reach)
     return Limits(np.sqrt(variance), lower, upper, np.zeros(total.shape, bool))
+
+
+def unseen_limits(estimate: Floats, psus: Ints, full: Floats, two_sided: Bools | bool) -> Limits:
+    """Limits where none of the PSUs showed something that would add `full` if all had it."""
+    reach = np.where(np.isnan(estimate), np.nan, full * NORMAL**2 / (psus + NORMAL**2))
+    lower = np.where(two_sided, np.maximum(estimate - reach, 0), estimate)
+    return Limits(reach / NORMAL, lower, estimate + reach, ~np.isnan(reach))
+
+
+def typical_size(values: Floats) -> Floats:
+    """The mean absolute value of each column where it is not zero; NaN if it always is."""
+    occurs = (values != 0).sum(axis=0)
+    return np.abs(values).sum(axis=0) / np.where(occurs > 0, occurs, np.nan)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, diags_array, hstack
+from scipy.sparse import csr_array, dia_array, diags_array, hstack
 
 from estimators._arrays import Bools, Floats, Ints
 from estimators._grouping import member, numbered, summing, uniform
@@ -51,6 +51,17 @@ class Design:
     def lone(self) -> Bools:
         """(strata,) whether the stratum has one sampled PSU, out of more than one."""
         return (self.sampled == 1) & (self.correction > 0)
+
+    @cached_property
+    def _levels(self) -> list[tuple[csr_array, dia_array]]:
+        """For PSUs and then strata: what sums the level below, and each square's multiplier."""
+        sampled, psus = self.sampled, len(self.psu_stratum)
+        factor = self.correction * sampled / np.maximum(sampled - 1, 1)
+        centring = np.where(sampled > 1, -factor / sampled, 0.0)
+        return [
+            (summing(self.psu, psus, self.weight).tocsr(), diags_array(factor[self.psu_stratum])),
+            (summing(self.psu_stratum, len(sampled)).tocsr(), diags_array(centring)),
+        ]
 
 
 def stratified_design(
@@ -146,36 +157,33 @@ def taylor_variance(design: Design, values: Floats | csr_array) -> Floats:
 
 
 def _residual_variance(
-    design: Design, columns: csr_array, shared: csr_array | None, slopes: Floats
+    design: Design, columns: csr_array, shared: Floats | csr_array | None, slopes: Floats
 ) -> Floats:
     """`taylor_variance` of `columns - shared @ slopes`, expanded so that all stays sparse."""
-    if design.calibration is not None:
-        weighted = design.calibration.T @ diags_array(design.base_weight)
-        right = (weighted @ columns).toarray()
+    if (known := design.calibration) is not None:
+        weighted = known.T @ diags_array(design.base_weight)
+        right = _dense(weighted @ columns)
         if shared is not None:
             right -= (weighted @ shared) @ slopes
-        slopes = np.vstack(
-            [slopes, _solve_normal((weighted @ design.calibration).toarray(), right)]
-        )
-        shared = design.calibration if shared is None else hstack([shared, design.calibration])
-    sampled = design.sampled
-    factor = design.correction * sampled / np.maximum(sampled - 1, 1)
-    centring = diags_array(np.where(sampled > 1, factor / sampled, 0.0))
-    spreading = diags_array(factor[design.psu_stratum])
-    to_psus = summing(design.psu, len(design.psu_stratum), design.weight)
-    to_strata = summing(design.psu_stratum, len(sampled))
-    by_psu = to_psus @ columns
-    by_stratum = to_strata @ by_psu
-    uncentred = spreading.diagonal() @ by_psu.power(2)
-    variance = uncentred - centring.diagonal() @ by_stratum.power(2)
-    if shared is not None:
-        shared_by_psu = to_psus @ shared
-        shared_by_stratum = to_strata @ shared_by_psu
-        left, centre = shared_by_psu.T @ spreading, shared_by_stratum.T @ centring
-        cross = (left @ by_psu - centre @ by_stratum).toarray()
-        own = (left @ shared_by_psu - centre @ shared_by_stratum).toarray()
-        variance = variance + np.sum(slopes * (own @ slopes - 2 * cross), axis=0)
+        slopes = np.vstack([slopes, _solve_normal(_dense(weighted @ known), right)])
+        shared = known if shared is None else hstack([csr_array(shared), known])
+    uncentred = variance = np.zeros(columns.shape[1])
+    # The PSUs' sums of squares, less those of the strata's totals.
+    for level, (adder, factor) in enumerate(design._levels):
+        columns = adder @ columns
+        squares = factor.diagonal() @ columns.power(2)
+        uncentred = uncentred if level else squares
+        if shared is not None:
+            shared = adder @ shared
+            scaled = factor @ shared
+            cross, own = _dense(columns.T @ scaled).T, _dense(shared.T @ scaled)
+            squares = squares + np.sum(slopes * (own @ slopes - 2 * cross), axis=0)
+        variance = variance + squares
     return np.where(variance > _ROUNDING * uncentred, variance, 0.0)
+
+
+def _dense(matrix: Floats | csr_array) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _solve_normal(cross_products: Floats, right: Floats) -> Floats:

@@ -72,6 +72,18 @@ def area_support(weights: ReplicateWeights | Design, area: Ints, areas: int) -> 
     return AreaSupport(sums(area, areas, weights.weight), psus, df, estimable | complete, complete)
 
 
+def _whole_support(weights: ReplicateWeights | Design, parts: AreaSupport) -> AreaSupport:
+    """`area_support` of the whole sample, from the areas' where that spares a pass."""
+    if not weights.weight.all() or parts.complete.any() or not parts.estimable.any():
+        return area_support(weights, np.zeros(len(weights.weight), np.int64), 1)
+    design = weights if isinstance(weights, Design) else weights.design
+    psus = len(weights.weight if design is None else design.psu_stratum)
+    df = max(psus - (1 if design is None else len(design.population)), 1)
+    if isinstance(weights, ReplicateWeights):
+        df = min(df, weights.count - 1)
+    return AreaSupport(*(np.array([v]) for v in (parts.weight.sum(), psus, float(df), True, False)))
+
+
 @dataclass(frozen=True)
 class _Amounts:
     """Number columns."""
@@ -162,10 +174,9 @@ def _estimate(
     bottom: _Amounts | None,
 ) -> DirectEstimates:
     area = _positions(area, areas, len(weights.weight), "area")
-    everywhere = np.zeros_like(area)
     if isinstance(weights, Design):
         by_area = _linearised(weights, area, areas, top, bottom)
-        whole = _linearised(weights, everywhere, 1, top, bottom)
+        whole = _linearised(weights, np.zeros_like(area), 1, top, bottom)
     else:
         tops = top.totals(weights, area, areas)
         bottoms = None
@@ -177,8 +188,8 @@ def _estimate(
         pooled = _quotient(tops.sum(axis=0), None if bottoms is None else bottoms.sum(axis=0))
         by_area = local[..., 0], weights.variance(local)
         whole = pooled[None, :, 0], weights.variance(pooled)[None]
-    overall = _masked(*whole, area_support(weights, everywhere, 1))
-    return _masked(*by_area, area_support(weights, area, areas), overall)
+    support = area_support(weights, area, areas)
+    return _masked(*by_area, support, _masked(*whole, _whole_support(weights, support)))
 
 
 def totals(

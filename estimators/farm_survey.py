@@ -5,7 +5,7 @@ Campos, Pina and Goncalves, "Small Area Estimation for Land Use and Land Cover",
 `values` of one variable. Variances carry the design's finite population correction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from estimators.errors import EstimationError
 # The residual degrees of freedom that an area needs before it gets slopes of its own.
 _LEAST_RESIDUAL_DF = 3
 _SINGULAR = 1e-10
+_GREATEST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,13 @@ class DomainTotals:
 
 def _psus(design: Design, area: Ints, areas: int) -> Ints:
     live = design.weight > 0
+    if len(design.psu_stratum) == len(area):
+        return np.bincount(area[live], minlength=areas)
     return distinct_count(area[live], areas, design.psu[live])
 
 
 def _variances(
-    design: Design, area: Ints, own: Floats, shared: csr_array | None, loadings: Floats
+    design: Design, area: Ints, own: Floats, shared: Floats | csr_array | None, loadings: Floats
 ) -> tuple[Floats, float]:
     """Of each area's total of `own` plus all rows' total of `shared @ loadings`, and their sum."""
     rows, areas = len(area), loadings.shape[1]
@@ -140,6 +143,25 @@ def d2(
 
 
 @dataclass(frozen=True)
+class _Known:
+    """What is known beside the variable, as float matrices."""
+
+    auxiliary: Floats
+    """(rows, p) x."""
+    totals: Floats
+    """(areas, p)"""
+    instrument: Floats
+    """(rows, p) z."""
+
+
+def _known(auxiliary: Floats, totals: Floats) -> _Known:
+    x, known = (np.asarray(a, dtype=float).reshape(len(a), -1) for a in (auxiliary, totals))
+    if x.shape[1] != known.shape[1] or not (np.isfinite(x).all() and np.isfinite(known).all()):
+        raise EstimationError("Give `auxiliary` and `totals` the same columns, all finite.")
+    return _Known(x, known, x)
+
+
+@dataclass(frozen=True)
 class _Slopes:
     """Solutions of sum w z (y - x'b) = 0 in groups of rows, where z is x for least squares."""
 
@@ -150,7 +172,8 @@ class _Slopes:
     rank: Ints
 
 
-def _slopes(adder: csr_array, instrument: Floats, auxiliary: Floats, values: Floats) -> _Slopes:
+def _slopes(adder: Floats | csr_array, known: _Known, values: Floats) -> _Slopes:
+    instrument, auxiliary = known.instrument, known.auxiliary
     p = auxiliary.shape[1]
     products = (instrument[:, :, None] * auxiliary[:, None, :]).reshape(len(values), p * p)
     cross = (adder @ products).reshape(-1, p, p)
@@ -163,70 +186,77 @@ def _slopes(adder: csr_array, instrument: Floats, auxiliary: Floats, values: Flo
     return _Slopes(np.einsum("gij,gj->gi", inverse, right), inverse, rank)
 
 
+def _inflation(design: Design, known: _Known, inverse: Floats) -> Floats:
+    """1 / (1 - leverage), which turns a residual into its error when left out of the fit."""
+    leverage = design.weight * np.einsum("ij,ijk,ik->i", known.auxiliary, inverse, known.instrument)
+    return 1 / (1 - np.clip(leverage, 0, _GREATEST_LEVERAGE))
+
+
 def _assisted(
-    design: Design,
-    area: Ints,
-    values: Floats,
-    known: tuple[Floats, Floats],
-    group: Ints | None,
-    instrument: Floats | None = None,
+    design: Design, area: Ints, values: Floats, known: _Known, group: Ints | None, leverage: bool
 ) -> DomainTotals:
     """Y_d + (X_d - sum w x)'b, with b from the area's `group`, or from all rows without one.
 
     The linearised value of row i for area d is e_i (1[i in d] + (X_d - sum w x)' T^-1 z_i), with
     T = sum w z x' over the rows that gave b. So the variance allows for the error in b.
     """
-    auxiliary, totals = (np.asarray(a, dtype=float).reshape(len(a), -1) for a in known)
-    (areas, p), rows = totals.shape, len(area)
-    if auxiliary.shape != (rows, p):
-        raise EstimationError("Give `auxiliary` and `totals` the same columns.")
-    instrument = auxiliary if instrument is None else instrument
+    x, z = known.auxiliary, known.instrument
+    (areas, p), rows = known.totals.shape, len(area)
     by_area = summing(area, areas, design.weight)
-    shortfall = totals - by_area @ auxiliary
-    pooled = _slopes(csr_array(design.weight[None, :]), instrument, auxiliary, values)
+    shortfall = known.totals - by_area @ x
+    pooled = _slopes(design.weight[None, :], known, values)
     slopes = np.repeat(pooled.slopes, areas, axis=0)
-    terms = [csr_array(instrument * (values - auxiliary @ pooled.slopes[0])[:, None])]
-    loadings = [pooled.inverse[0] @ shortfall.T]
-    stands = np.zeros(areas, bool)
+    own = values - x @ pooled.slopes[0]
+    terms, loadings = [z * own[:, None]], [pooled.inverse[0] @ shortfall.T]
+    borrowed = np.zeros(areas, bool)
     if group is not None:
-        groups = int(group.max()) + 1
-        row_group = group[area]
-        local = _slopes(summing(row_group, groups, design.weight), instrument, auxiliary, values)
+        groups, row_group = int(group.max()) + 1, group[area]
+        local = _slopes(summing(row_group, groups, design.weight), known, values)
         enough = _psus(design, row_group, groups) >= pooled.rank[0] + _LEAST_RESIDUAL_DF
         stands = (enough & (local.rank == pooled.rank[0]))[group]
-        slopes[stands] = local.slopes[group[stands]]
-        loadings[0][:, stands] = 0.0
-    own = values - np.einsum("ij,ij->i", auxiliary, slopes[area])
-    if group is not None:
+        borrowed = ~stands
+        slopes[stands], loadings[0][:, stands] = local.slopes[group[stands]], 0.0
+        own = values - np.einsum("ij,ij->i", x, slopes[area])
+        if leverage and groups > 1:
+            own *= np.where(stands[area], _inflation(design, known, local.inverse[row_group]), 1)
         pull = np.einsum("dij,dj->di", local.inverse[group], shortfall) * stands[:, None]
-        alone = (np.bincount(group)[group] == 1) & stands
-        # An area that is its own group needs no terms from other rows: these are its g-weights.
-        g_weight = 1 + np.einsum("ij,ij->i", instrument, (pull * alone[:, None])[area])
+        alone = np.bincount(group)[group] == 1
         if (sharing := np.flatnonzero(stands & ~alone)).size:
             columns = (row_group[:, None] * p + np.arange(p)).ravel()
-            entries = (instrument * own[:, None]).ravel()
+            entries = (z * own[:, None]).ravel()
             terms.append(csr_array((entries, columns, p * np.arange(rows + 1)), (rows, groups * p)))
             spread = np.zeros((groups, p, areas))
             spread[group[sharing], :, sharing] = pull[sharing]
             loadings.append(spread.reshape(groups * p, areas))
-        own = own * g_weight
-    variance, whole = _variances(design, area, own, csr_array(hstack(terms)), np.vstack(loadings))
+        # An area that is its own group needs no terms from other rows: these are its g-weights.
+        own *= 1 + np.einsum("ij,ij->i", z, (pull * alone[:, None])[area])
+    shared = terms[0] if len(terms) == 1 else hstack([csr_array(term) for term in terms])
+    variance, whole = _variances(design, area, own, shared, np.vstack(loadings))
     estimate = by_area @ values + np.einsum("dj,dj->d", shortfall, slopes)
     variance[variance <= (1e-10 * estimate) ** 2] = 0.0
-    borrowed = ~stands if group is not None else np.zeros(areas, bool)
     return DomainTotals(estimate, variance, borrowed, float(estimate.sum()), whole)
 
 
 def regression(
-    design: Design, area: Ints, values: Floats, auxiliary: Floats, totals: Floats
+    design: Design,
+    area: Ints,
+    values: Floats,
+    auxiliary: Floats,
+    totals: Floats,
+    *,
+    leverage: bool = True,
 ) -> DomainTotals:
     """The regression estimator Y_d + (X_d - sum w x)'b_d, with each area's own slopes.
 
     `auxiliary` is (rows, p) and `totals` (areas, p). For an intercept add a column of ones, whose
-    total is the area's number of units. The variance is that of the g-weighted residuals. An area
-    with fewer than p + 3 PSUs, or whose sample cannot tell the slopes apart, takes pooled slopes.
+    total is the area's number of units. An area with fewer than p + 3 PSUs, or whose sample cannot
+    tell the slopes apart, takes pooled slopes.
+
+    The variance is that of the g-weighted residuals. A fit to only part of the sample follows its
+    few rows too closely, so with `leverage` its residuals are divided by 1 - h_i.
     """
-    return _assisted(design, area, values, (auxiliary, totals), np.arange(len(totals)))
+    known = _known(auxiliary, totals)
+    return _assisted(design, area, values, known, np.arange(len(totals)), leverage)
 
 
 def modified(
@@ -235,23 +265,31 @@ def modified(
     values: Floats,
     auxiliary: Floats,
     totals: Floats,
+    *,
     group: Ints | None = None,
+    leverage: bool = True,
 ) -> DomainTotals:
     """The modified direct estimator: X_d'b plus the area's expanded residuals, with pooled slopes.
 
-    Shapes are those of `regression`. Slopes are pooled over all rows, or within each (areas,)
+    Arguments are those of `regression`. Slopes are pooled over all rows, or within each (areas,)
     `group`, numbered from 0. An unsampled area gets X_d'b and no variance.
     """
-    return _assisted(design, area, values, (auxiliary, totals), group)
+    return _assisted(design, area, values, _known(auxiliary, totals), group, leverage)
 
 
 def quotient(
-    design: Design, area: Ints, values: Floats, auxiliary: Floats, totals: Floats
+    design: Design,
+    area: Ints,
+    values: Floats,
+    auxiliary: Floats,
+    totals: Floats,
+    *,
+    leverage: bool = True,
 ) -> DomainTotals:
     """The quotient (ratio) estimator X_d Y_d / sum w x, for (rows,) x and (areas,) totals.
 
-    The variance is that of (y - R_d x) X_d / sum w x. An area with fewer than four PSUs, or with
-    no x in its sample, takes the pooled ratio in the form of `modified`.
+    The variance is that of (y - R_d x) X_d / sum w x, with `leverage` as in `regression`. An area
+    with fewer than four PSUs, or no x in its sample, takes the pooled ratio as `modified` would.
     """
-    ones = np.ones((len(area), 1))
-    return _assisted(design, area, values, (auxiliary, totals), np.arange(len(totals)), ones)
+    known = replace(_known(auxiliary, totals), instrument=np.ones((len(area), 1)))
+    return _assisted(design, area, values, known, np.arange(len(totals)), leverage)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
 from estimators._arrays import Bools, Floats, Ints
-from estimators._grouping import member, numbered, summing, sums, uniform
+from estimators._grouping import member, numbered, summing, sums
 from estimators.calibration import Margin, _checked, _crossed, _raked, _raking_factors
 from estimators.design import Design
 from estimators.errors import EstimationError
@@ -48,19 +48,11 @@ class _Table:
     def restored(self, cell: Ints, where: Bools, weight: Floats) -> "_Table":
         return _Table(np.where(where[cell], weight[:, None], self.weights))
 
-    def move_together(self, rows: Ints, area: Ints, areas: int, weight: Floats) -> Bools:
-        def alike(these: Ints, those: Ints) -> Bools:
-            first = self.weights[these] / weight[these, None]
-            second = self.weights[those] / weight[those, None]
-            return np.all(np.abs(first - second) <= 1e-6, axis=1)
-
-        # Two rows tell most areas apart, which spares a pass over the whole table.
-        one, other = member(area, areas, rows), member(area[::-1], areas, rows[::-1])
-        together = np.bincount(area, minlength=areas) > 0
-        together[together] = alike(one[together], other[together])
-        open_rows = together[area]
-        together[area[open_rows][~alike(rows[open_rows], one[area[open_rows]])]] = False
-        return together
+    def alike(self, these: Ints, those: Ints, weight: Floats) -> Bools:
+        """Whether every replicate treats each pair of rows the same."""
+        first = self.weights[these] / weight[these, None]
+        second = self.weights[those] / weight[those, None]
+        return np.asarray(np.all(np.abs(first - second) <= 1e-6, axis=1))
 
 
 @dataclass(frozen=True)
@@ -115,8 +107,8 @@ class _Groups:
         kept, cut = np.where(where[home], 1.0, split.kept), np.where(where[home], 0.0, split.cut)
         return replace(split, kept=kept, cut=cut)
 
-    def move_together(self, rows: Ints, area: Ints, areas: int, weight: Floats) -> Bools:
-        return uniform(area, areas, self.group[rows])
+    def alike(self, these: Ints, those: Ints, weight: Floats) -> Bools:
+        return self.group[these] == self.group[those]
 
 
 @dataclass(frozen=True)
@@ -154,6 +146,8 @@ class ReplicateWeights:
                 cell, cells, self.weight if values is None else self.weight * values
             )
             totals[:, 1:] = self._store.totals(cell, cells, values)
+        if not np.isfinite(totals).all():
+            raise EstimationError("A weight, replicate weight or value is missing. Fill it in.")
         return totals
 
     def variance(self, estimates: Floats) -> Floats:
@@ -182,9 +176,17 @@ class ReplicateWeights:
 
     def in_one_group(self, area: Ints, areas: int) -> Bools:
         """(areas,) whether the replicates treat all of an area's rows as one unit."""
-        rows = np.flatnonzero(self.weight > 0)
-        area = area if len(rows) == len(area) else area[rows]
-        return self._store.move_together(rows, area, areas, self.weight)
+        live = np.flatnonzero(self.weight > 0)
+        # Two rows tell most areas apart, which spares a pass over all the replicate weights.
+        first, last = np.full((2, areas), -1)
+        own = area if len(live) == len(area) else area[live]
+        first[own[::-1]], last[own] = live[::-1], live
+        together = last >= 0
+        together[together] = self._store.alike(first[together], last[together], self.weight)
+        if together.any():
+            rows = live[together[own]]
+            together[area[rows[~self._store.alike(rows, first[area[rows]], self.weight)]]] = False
+        return together
 
 
 def implied_scale(weight: Floats, replicates: Floats) -> float:

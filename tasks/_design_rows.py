@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from estimators._arrays import Bools, Floats
-from estimators._survey_limits import Limits, share_limits, t_limits
+from estimators._survey_limits import Limits, t_limits, typical_size, unseen_limits
 from estimators.direct import AreaSupport
 from tasks._direct import area_note, row_counts
 from warehouse._analyses._variables import ManyTotals
@@ -50,12 +50,9 @@ def amount_limits(
     limits = t_limits(estimate, variance, df, exact, nonnegative)
     if whole is None:
         return limits
-    occurs = (values > 0).sum(axis=0)
-    typical = values.sum(axis=0) / np.maximum(occurs, 1)
-    unseen = (estimate == 0) & (variance == 0) & ~exact & nonnegative & (occurs > 0)
-    zero = np.zeros(estimate.shape)
-    bound = share_limits(zero, zero, df, support.psus[:, None].astype(float))
-    return bound.times(whole[:, None] * typical).where(unseen, limits)
+    unseen = (estimate == 0) & (variance == 0) & ~exact & nonnegative
+    full = whole[:, None] * typical_size(values)
+    return unseen_limits(estimate, support.psus[:, None], full, False).where(unseen, limits)
 
 
 def cell_index(data: StateData, categories: Sequence[str]) -> dict[str, NDArray[np.object_]]:

@@ -9,6 +9,7 @@ import pandas as pd
 from estimators._arrays import Floats, Ints
 from estimators._grouping import member
 from estimators.design import Design
+from estimators.errors import EstimationError
 from tasks._covariates import area_column, covariate_table, design_matrix
 from tasks._sample_design import declared_design, sample_of
 from warehouse._analyses._variables import column_for
@@ -88,15 +89,21 @@ class FarmInputs:
     def notes(self) -> list[Note]:
         """Warn where the known counts are not in the unit of the weights, or lack sample."""
         notes, units, weight = [], self.units, self.design.weight.sum()
-        if units is not None and abs(units.sum() - weight) > 0.1 * weight:
-            message = (
-                f"The weights add up to {weight:,.6g} but the areas' counts or sizes to "
-                f"{units.sum():,.6g}. They must be in one unit: check `weight_scale` and `size`."
+        counted = {"d2"} if self.cell_size is not None else set()
+        counted |= {"regression", "modified"} if self.settings.intercept else set()
+        used = counted.intersection(self.settings.candidates)
+        if used and units is not None and abs((ratio := units.sum() / weight) - 1) > 0.1:
+            fault = (
+                f"The weights add up to {weight:,.0f} but the areas' counts or sizes to "
+                f"{units.sum():,.0f}."
             )
-            notes.append(Note("sizes_disagree", message, "warning", units.sum() / weight))
+            remedy = "They must be in one unit: check `weight_scale`, `size` and `cells`."
+            if self.settings.published in used and not 0.5 < ratio < 2:
+                raise InputError(Problem(fault, remedy))
+            notes.append(Note("sizes_disagree", f"{fault} {remedy}", "warning", ratio))
         if self.cell_size is not None and (missed := self.cell_size[len(self._strata) :]).any():
             message = (
-                f"{missed.any(axis=1).sum():,} strata with {missed.sum():,.6g} units have no "
+                f"{missed.any(axis=1).sum():,} strata with {missed.sum():,.0f} units have no "
                 "sample. D1 leaves them out, and D2 gives them their area's mean."
             )
             notes.append(Note("unsampled_strata", message, "warning", float(missed.sum())))
@@ -110,8 +117,10 @@ class FarmInputs:
         totals = [area_column(self.data, column_for(t, variable)).to_numpy(float) for _, t in pairs]
         if intercept:
             if self.units is None:
-                remedy = "Give `cells` or the areas' `size`, or set `intercept = false`."
-                raise InputError(Problem("an intercept needs each area's unit count", remedy))
+                raise EstimationError(
+                    "An intercept needs each area's number of units. Give `cells` or the areas' "
+                    "`size`, or set `intercept = false`."
+                )
             rows, totals = [*rows, np.ones(len(self.area))], [*totals, self.units]
         return np.column_stack(rows), np.column_stack(totals)
 

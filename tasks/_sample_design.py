@@ -114,7 +114,7 @@ def _built(data: StateData, finite_correction: bool) -> tuple[ReplicateWeights, 
     design, merged = collapsed(design, sample)
     # The groups depend on the sample alone, so every analysis and seed shares them.
     stream = random_stream(0, "groups", str(np.bincount(sample.area).tolist()))
-    rng = None if getattr(sample, "ordered", False) else stream
+    rng = None if sample.ordered else stream
     weights = delete_a_group(
         design, options.groups, rng=rng, area=sample.area, centre=options.centre
     )

@@ -28,12 +28,15 @@ def _truth(values: pd.DataFrame) -> pd.DataFrame:
 
 
 def _rows(settings: Analysis, data: StateData, truth: pd.DataFrame, **labels: Any) -> pd.DataFrame:
-    return against_truth(run_in_memory(settings, [data]), truth).assign(**labels)
+    rows = against_truth(run_in_memory(settings, [data]), truth)
+    # Limits by count stand in for a variance estimate of zero, and it is the estimate we judge.
+    rows.loc[rows["method"].str.endswith("count_limits"), "se"] = 0.0
+    return rows.assign(**labels)
 
 
 def _summary(draws: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Medians and means over areas, so that a few large areas do not decide a row."""
-    draws = draws.dropna(subset="estimate").astype({name: "object" for name in by})
+    draws = draws.dropna(subset="estimate").astype(dict.fromkeys(by, "object"))
     for name in by:
         draws[name] = pd.Categorical(draws[name], draws[name].unique())
     cells = score(draws, [*by, "area", "category"])
@@ -74,10 +77,12 @@ def _point_samples(
     yield "strata of 2 within areas", draw(area * pairs + (place * pairs).astype(int), 2)
     by_area = draw(area, per_area)
     yield "each area a stratum", by_area
+    yield "the same, dealt in order", replace(by_area, ordered=True)
     yield "the same, strata not given", replace(by_area, stratum=np.zeros_like(by_area.stratum))
     yield "4 strata across areas", draw((place * 4).astype(int), per_area * len(sizes) // 4)
     simple = draw(np.zeros_like(area), per_area * len(sizes))
     yield "no strata", simple
+    yield "no strata, dealt in order", replace(simple, ordered=True)
     present, cell = np.unique(simple.area, return_inverse=True)
     controls = (Control(cell, sizes[present].astype(float)),)
     yield "no strata, area controls", replace(simple, controls=controls)
@@ -102,7 +107,7 @@ def replicates(data: Path, repetitions: int) -> pd.DataFrame:
                 for statistic, truth in truths.items():
                     settings = Direct(name="cover", variable="cover", statistic=statistic)
                     rows = _rows(settings, state, truth, design=design, statistic=statistic)
-                    draws.append(rows.assign(se=rows["direct_se"], points=per_area))
+                    draws.append(rows.assign(points=per_area))
     table = _summary(pd.concat(draws), ["design", "points", "statistic"])
     wide = table.pivot(index=["design", "points"], columns="statistic")
     wide = wide[["variance bias %", "coverage %"]]
@@ -132,6 +137,8 @@ def farm_survey(data: Path, repetitions: int) -> pd.DataFrame:
     estimators = ["d1", "d2", "regression", "modified", "quotient", "eblup"]
     methods = {name: FarmSurvey(**common, estimator=name) for name in estimators}
     methods["d2, printed variance"] = FarmSurvey(**common, estimator="d2", d2_variance="printed")
+    for name in ("regression", "quotient"):
+        methods[f"{name}, no leverage"] = FarmSurvey(**common, estimator=name, leverage=False)
     truth, rng, draws = _truth(areas[list(known)]), np.random.default_rng([SEED, 2]), []
     for _ in range(repetitions):
         rows = _pick(rng, stratum, counts)
@@ -164,10 +171,10 @@ def _vaud_units(data: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
             "y": y,
             "land": 1.0,
             "before": (pixels["clc2000"] == 1) * 1.0,
-            "urban": (pixels["clc2012"] == 1) * 1.0,
+            "amount": (pixels["clc2012"] == 1) * 1.0,
         }
     )
-    counties = pixels.groupby("county")[["land", "before", "urban"]].sum()
+    counties = pixels.groupby("county")[["land", "before", "amount"]].sum()
     counties = counties[counties["land"] >= 12_500]
     units = pixels.groupby(["county", "strip", "x", "y"], as_index=False).sum()
     units = units[(units["land"] == 25) & units["county"].isin(counties.index)]
@@ -175,6 +182,19 @@ def _vaud_units(data: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     length = strip["land"].transform("size")
     part = strip.cumcount() * np.maximum(np.rint(length / 50), 1) // length
     units["stratum"] = units.groupby(["county", "strip", part]).ngroup()
+    units["area"] = counties.index.get_indexer(units["county"])
+    return units.reset_index(drop=True), counties
+
+
+def _swiss_units(data: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Municipalities as units of equal size with their real share of woodland, in strata of 12."""
+    towns = pd.read_csv(data / "swiss-municipalities" / "swissmunicipalities.csv")
+    towns = towns[towns.groupby("CT")["CT"].transform("size") >= 100].sort_values("COM")
+    wooded = 25 * towns["Surfacesbois"] / towns["HApoly"]
+    units = pd.DataFrame({"county": towns["CT"].astype("str"), "land": 25.0, "amount": wooded})
+    by_county = units.groupby("county")
+    counties = by_county[["land", "amount"]].sum()
+    units["stratum"] = units.groupby(["county", by_county.cumcount() // 12]).ngroup()
     units["area"] = counties.index.get_indexer(units["county"])
     return units.reset_index(drop=True), counties
 
@@ -190,13 +210,11 @@ def _inventory_sample(units: pd.DataFrame, mapped: np.ndarray, rng: np.random.Ge
     return Sample(area, weight, np.arange(len(rows)), own, chosen, (), size[own].astype(float))
 
 
-def conservation_needs(data: Path, repetitions: int) -> pd.DataFrame:
-    """Urban hectares in Vaud in 2012, from one unit a stratum."""
-    units, counties = _vaud_units(data)
+def _inventories(units: pd.DataFrame, counties: pd.DataFrame, repetitions: int) -> pd.DataFrame:
     strata = np.arange(units["stratum"].max() + 1)
     common: dict[str, Any] = {
         "name": "cni",
-        "variable": "urban",
+        "variable": "amount",
         "land_area": "land",
         "unit_size": 25,
     }
@@ -205,23 +223,24 @@ def conservation_needs(data: Path, repetitions: int) -> pd.DataFrame:
         "expansion": ConservationNeeds(**common),
         "expansion, pooled variance": ConservationNeeds(**common, collapsed_variance="pooled"),
         "a third of strata mapped": ConservationNeeds(**common),
-        "combined ratio to 2000": ConservationNeeds(
-            **common, before="before", before_total="before"
-        ),
         "blend, bias estimated": ConservationNeeds(**common, **blend),
         "blend, bias known": ConservationNeeds(**common, **blend, squared_bias="bias"),
     }
-    # The non-random source is synthetic: it maps units without urban land twice as often.
-    chance = np.where(units["urban"] > 0, 0.15, 0.3)
-    expected = (units["urban"] * chance).groupby(units["county"]).sum()
+    if "before" in units:
+        methods["combined ratio"] = ConservationNeeds(
+            **common, before="before", before_total="before"
+        )
+    # The non-random source is synthetic: units above the median are mapped half as often.
+    chance = np.where(units["amount"] > units["amount"].median(), 0.15, 0.3)
+    expected = (units["amount"] * chance).groupby(units["county"]).sum()
     expected /= (units["land"] * chance).groupby(units["county"]).sum()
-    counties["bias"] = (expected * counties["land"] - counties["urban"]) ** 2
-    truth = _truth(counties[["urban"]].set_axis([""], axis=1))
+    counties["bias"] = (expected * counties["land"] - counties["amount"]) ** 2
+    truth = _truth(counties[["amount"]].set_axis([""], axis=1))
     rng, draws = np.random.default_rng([SEED, 3]), []
     for _ in range(repetitions):
-        plans = units[rng.random(len(units)) < chance].groupby("county")[["urban", "land"]].sum()
+        plans = units[rng.random(len(units)) < chance].groupby("county")[["amount", "land"]].sum()
         share = plans["land"] / counties["land"]
-        areas = counties.assign(plans=plans["urban"] / share, share=share)
+        areas = counties.assign(plans=plans["amount"] / share, share=share)
         plain = _inventory_sample(units, strata < 0, rng)
         mapped = _inventory_sample(units, strata % 6 < 2, rng)
         for name, method in methods.items():
@@ -230,9 +249,16 @@ def conservation_needs(data: Path, repetitions: int) -> pd.DataFrame:
     return _summary(pd.concat(draws), ["estimator"])
 
 
-def run(data: Path, repetitions: int = 500) -> dict[str, pd.DataFrame]:
+def conservation_needs(data: Path, repetitions: int) -> pd.DataFrame:
+    """One unit a stratum, for a common land use and for a rare, clustered one."""
+    populations = {"Swiss woodland": _swiss_units(data), "Vaud urban land": _vaud_units(data)}
+    tables = {name: _inventories(*frames, repetitions) for name, frames in populations.items()}
+    return pd.concat(tables, names=["population"]).reset_index(level=0).reset_index(drop=True)
+
+
+def run(data: Path, repetitions: int = 400) -> dict[str, pd.DataFrame]:
     return {
         "Built replicates: LUCAS Italy": replicates(data, repetitions),
         "Farm survey estimators: Swiss municipalities": farm_survey(data, repetitions),
-        "Conservation Needs estimators: Vaud": conservation_needs(data, repetitions),
+        "Conservation Needs estimators: Switzerland": conservation_needs(data, repetitions),
     }

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from estimators._arrays import Floats
-from estimators._grouping import member, sums, uniform
-from estimators._survey_limits import t_limits
+from estimators._grouping import member, summing, sums, uniform
+from estimators._survey_limits import Limits, t_limits, typical_size, unseen_limits
 from estimators.conservation_needs import (
     Inventory,
     blend,
@@ -59,7 +59,10 @@ def _prepared(settings: ConservationNeeds, data: StateData) -> tuple[Inventory, 
             fault = f"only some rows of the strata {named} are marked as mapped"
             remedy = "Mark all of a stratum's rows, or none."
             raise InputError(Problem(fault, remedy, column=settings.mapped))
-        population = np.where(member(stratum, strata, mapped), design.sampled, design.population)
+        measured = member(stratum, strata, mapped)
+        if not settings.categories:
+            units = np.where(measured & np.isfinite(design.population), design.population, units)
+        population = np.where(measured, design.sampled, design.population)
         weight = design.weight if settings.categories else np.where(mapped, 1.0, design.weight)
         design = replace(design, weight=weight, population=population)
     group = None
@@ -240,6 +243,28 @@ class ConservationNeedsModel(Model[ConservationNeeds]):
             replace(found, notes=notes),
         )
 
+    def _limits(
+        self, work: StateWork, prepared: Inventory, estimate: Floats, mse: Floats
+    ) -> Limits:
+        """Student's limits or, where no unit showed the amount or a change, limits by count."""
+        settings, sample, support = self.settings, sample_of(work.data), _support(prepared)
+        values = variable_table(sample, settings)
+        limits = amount_limits(estimate, mse, support, values, None)
+        frame, updated = prepared.collapsed, self._grid(work, "updated")
+        # A mapped row may hold a whole stratum, and so says nothing of a typical unit.
+        drawn = frame.correction[frame.stratum] > 0
+        full = self._grid(work, "adjustment") * typical_size(values[drawn])
+        if settings.before:
+            change = values - sample.values[settings.columns_for(settings.before)].to_numpy(float)
+            change = np.nan_to_num(change)
+            full = np.where(updated, typical_size(change[drawn]), full)
+            values = np.where(updated[sample.area], change, values)
+        adder = summing(sample.area, len(estimate), prepared.weight * drawn)
+        unseen = (adder @ np.abs(values) == 0) & (mse == 0) & ~support.complete[:, None]
+        full = full * adder.sum(axis=1)[:, None]
+        by_count = unseen_limits(estimate, support.psus[:, None], full, updated)
+        return by_count.where(unseen, limits)
+
     def _state(self, work: StateWork, estimate: Floats, support: AreaSupport) -> Figures:
         def summed(column: str) -> Floats:
             return np.nansum(self._grid(work, column), axis=0, keepdims=True)
@@ -259,12 +284,9 @@ class ConservationNeedsModel(Model[ConservationNeeds]):
         if work.direct.areas.empty:
             return empty_stage(data, labels)
         prepared = _prepared(settings, data)[0]
-        support, frame = _support(prepared), prepared.collapsed
+        support = _support(prepared)
         estimate, mse, weight, found = self._blended(work, pooled)
-        # A mapped row may hold a whole stratum, and so says nothing of a typical unit.
-        units = variable_table(sample_of(data), settings)[frame.correction[frame.stratum] > 0]
-        whole = support.weight * self._grid(work, "adjustment")[:, 0]
-        limits = amount_limits(estimate, mse, support, units, whole)
+        limits = self._limits(work, prepared, estimate, mse)
         areas = Figures(self._grid(work, "direct"), self._grid(work, "variance"), estimate, limits)
         method = np.where(self._grid(work, "updated"), "ratio", "expansion").astype(object)
         method[support.complete] = "mapped"

@@ -72,11 +72,15 @@ def _design_based(name: str, inputs: FarmInputs, variable: str, values: Floats) 
         return farm_survey.d2(inputs.declared, area, values, inputs.cell_size, settings.d2_variance)
     if name == "quotient":
         rows, totals = inputs.auxiliary(variable, intercept=False)
-        return farm_survey.quotient(design, area, values, rows[:, 0], totals[:, 0])
+        return farm_survey.quotient(
+            design, area, values, rows[:, 0], totals[:, 0], leverage=settings.leverage
+        )
     known = inputs.auxiliary(variable, settings.intercept)
     if name == "regression":
-        return farm_survey.regression(design, area, values, *known)
-    return farm_survey.modified(design, area, values, *known, inputs.regions)
+        return farm_survey.regression(design, area, values, *known, leverage=settings.leverage)
+    return farm_survey.modified(
+        design, area, values, *known, group=inputs.regions, leverage=settings.leverage
+    )
 
 
 def _model_based(
@@ -175,7 +179,10 @@ class _Comparison:
                 f"The {name} of {listed(flat)} puts the area variance at zero, so it is the "
                 "regression's prediction alone and its errors may be too small."
             )
-            self.notes.append(Note("zero_area_variance", message, "warning", len(flat)))
+            note = Note("zero_area_variance", message, value=len(flat))
+            self.notes.append(
+                replace(note, level="warning") if name == self.settings.published else note
+            )
         return fits
 
     def _limits(

@@ -33,18 +33,16 @@ class Farms:
         weight = size / np.repeat(counts, counts)
         return rows, stratified_design(weight, self.stratum[rows], None, np.full(len(rows), size))
 
-    def estimators(self, rows, design):
+    def estimators(self, rows, design, **keys):
         area, y, x = self.area[rows], self.y[rows], self.x[rows]
-        both = np.column_stack([x, np.ones(len(x))])
+        given = (design, area, y, np.column_stack([x, np.ones(len(x))]), self.totals)
         return {
             "d1": lambda: d1(design, area, AREAS, y),
             "d2": lambda: d2(design, area, y, self.cells),
-            "regression": lambda: regression(design, area, y, both, self.totals),
-            "modified": lambda: modified(design, area, y, both, self.totals),
-            "regional": lambda: modified(
-                design, area, y, both, self.totals, np.array([0, 0, 0, 1])
-            ),
-            "quotient": lambda: quotient(design, area, y, x, self.totals[:, 0]),
+            "regression": lambda: regression(*given, **keys),
+            "modified": lambda: modified(*given),
+            "regional": lambda: modified(*given, group=np.array([0, 0, 0, 1]), **keys),
+            "quotient": lambda: quotient(design, area, y, x, self.totals[:, 0], **keys),
         }
 
 
@@ -73,10 +71,24 @@ def test_variances_equal_those_of_numerical_derivatives(name, controlled):
         moved = replace(design, weight=design.weight + shift)
         return farms.estimators(rows, moved)[name]().estimate
 
-    result = farms.estimators(rows, design)[name]()
+    result = farms.estimators(rows, design, leverage=False)[name]()
     influence = np.array([(estimate(step) - result.estimate) / 1e-4 for step in 1e-4 * np.eye(36)])
     expected = taylor_variance(design, np.column_stack([influence, influence.sum(axis=1)]))
     np.testing.assert_allclose([*result.variance, result.total_variance], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["regression", "quotient"])
+def test_with_leverage_the_influence_of_a_row_is_that_of_deleting_it(name):
+    farms = Farms(2)
+    rows, design = farms.draw((20, 20, 20))
+
+    def fit(weight):
+        return farms.estimators(rows, replace(design, weight=weight))[name]()
+
+    result = fit(design.weight)
+    deleted = np.array([fit(design.weight * kept).estimate for kept in 1 - np.eye(60)])
+    influence = (result.estimate - deleted) / design.weight[:, None]
+    np.testing.assert_allclose(result.variance, taylor_variance(design, influence), rtol=1e-8)
 
 
 def test_estimates_follow_the_papers_formulas():

@@ -112,6 +112,16 @@ def test_shares_are_means_of_indicators(seed, replicate):
     assert np.isnan(shares.estimate[5]).all()
 
 
+@given(st.integers(0, 10_000), st.booleans())
+def test_the_overall_figures_are_those_of_one_area(seed, replicate):
+    rng, design, area = random_sample(seed)
+    weights, y = delete_a_group(design, rng=rng) if replicate else design, rng.normal(size=90)
+    overall, one = direct.means(weights, area, 5, y).overall, direct.means(weights, 0 * area, 1, y)
+    np.testing.assert_allclose(overall.variance, one.variance)
+    for name, value in vars(one.support).items():
+        np.testing.assert_allclose(getattr(overall.support, name), value)
+
+
 def test_a_table_in_either_memory_order_gives_one_answer():
     rng, design, area = random_sample(3)
     table = delete_a_group(design, rng=rng).matrix()
@@ -227,6 +237,7 @@ CELL = np.array([0, 0, 1])
         (lambda: stratified_design([1, 1], stratum_size=[0.1, 0.1]), "sampling fraction"),
         (lambda: stratified_design([1, 1], stratum_size=[5, 6]), "varies"),
         (lambda: supplied_replicates([1, 1], [[1], [1]]), "two or more"),
+        (lambda: supplied_replicates([1], [[1, np.nan]]).totals(CELL[:1], 1), "missing"),
         (lambda: supplied_replicates([1], [[1, 1]], "jk2"), "Unknown"),
         (lambda: direct.totals(ONES, [0, 1, 2], 2, [1, 1, 1]), "from 0 to 1"),
         (lambda: direct.totals(ONES, CELL, 2, [1, np.nan, 1]), "finite"),

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import ValidationError
-from scipy.stats import t
+from scipy.stats import binomtest, t
 
 from tasks._in_memory import run_in_memory
 from tests.tasks.design_cases import codes_of, run, state
@@ -45,9 +45,10 @@ def test_the_expansion_is_adjusted_to_census_land_area():
     assert set(stage.areas) == set(AREA_COLUMNS)
 
 
-def test_mapped_strata_count_as_measured_and_towards_the_frame():
+@pytest.mark.parametrize("weight", [1.0, 50.0])
+def test_mapped_strata_count_as_measured_and_towards_the_frame(weight):
     rows = units(3).assign(done=["yes"] * 2 + [None] * 4 + ["yes"] * 11 + ["no"])
-    rows.loc[rows["done"] == "yes", "crop"] = 1500.0
+    rows.loc[rows["done"] == "yes", ["crop", "weight"]] = 1500.0, weight
     stage = estimate(rows, {"land": [30_000] * 3}, land_area="land", mapped="done")
     rest = rows["crop"][2:6].to_numpy()
     assert stage.areas["estimate"][:2].tolist() == pytest.approx([3000 + 50 * rest.sum(), 9000])
@@ -85,6 +86,17 @@ def test_a_sample_with_no_change_does_not_claim_an_exact_total():
     stage = estimate(rows, {"old": [12_000]}, before="then", before_total="old")
     assert stage.areas["method"][0] == "ratio_no_variance"
     assert stage.extra["change_test"]["p_value"].isna().all()
+
+
+def test_no_change_in_one_county_gets_limits_from_the_changes_in_others():
+    rows = units()
+    rows.loc[:5, "crop"] = rows["then"]
+    stage = estimate(rows, {"old": [12_000, 12_000]}, before="then", before_total="old")
+    share = binomtest(0, 6).proportion_ci(method="wilson").high
+    reach = share * 300 * (rows["then"] - rows["crop"])[6:].mean()
+    limits = stage.areas.loc[0, ["lower", "upper"]].tolist()
+    assert limits == pytest.approx([12_000 - reach, 12_000 + reach])
+    assert stage.areas["method"].tolist() == ["ratio_count_limits", "ratio"]
 
 
 def test_the_blend_takes_the_weight_in_the_papers_table():

@@ -126,9 +126,16 @@ def test_classes_of_points_with_area_sizes_and_no_strata():
     assert stage.areas["se"][0] == pytest.approx(20 * np.sqrt(0.25 / 4))
     assert stage.areas["upper"][4] > 0
     assert not (stage.areas["upper"] == stage.areas["lower"]).any()
-    assert "sizes_disagree" in codes_of(
+    near = run(FarmSurvey(name="a", **keys), state(rows, size=[30, 70, 50]))
+    assert "sizes_disagree" in codes_of(near)
+    with pytest.raises(InputError, match="one unit"):
         run(FarmSurvey(name="a", **keys), state(rows, size=[1, 2, 3]))
-    )
+
+
+def test_an_estimator_that_is_only_compared_cannot_fail_the_state():
+    stage = run(settings(estimator="quotient", cells=None), state(*survey()[:2]))
+    assert set(stage.extra["comparison"]["estimator"]) == {"d1", "quotient", "eblup"}
+    assert sum(note.code == "not_compared" for note in stage.notes) == 4
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,8 @@ class FarmSurvey(ManyTotals):
     """An area column of regions, within which the modified estimator pools its slopes."""
     covariates: Names = ()
     """Area columns for the EBLUP and SEBLUP. By default, the totals of `auxiliary`."""
+    leverage: bool = True
+    """Enlarge the residuals of an area's or region's own fit, which understate its variance."""
     d2_variance: Literal["conditional", "printed"] = "conditional"
     """Given the cells' sample sizes, or the paper's formula, which is too small in small cells."""
 
