@@ -43,9 +43,10 @@ def _show(evaluation: Evaluation) -> None:
         display.say(f"\n{name}", "bold")
         overall = summary[(summary["quantity"] == name) & (summary["category"] == "")]
         display.show_table(wording.method_table(overall, brief=True))
-        by_size = wording.size_table(sizes[sizes["quantity"] == name])
+        by_size = wording.size_table(sizes[sizes["quantity"] == name], verdict.coverage)
         if by_size.shape[1] > 2:
-            display.say("RMSE to direct and coverage, by the area's sample:")
+            coverage = verdict.coverage.replace("_", " ")
+            display.say(f"RMSE to direct and {coverage}, by the area's sample:")
             display.show_table(by_size)
         display.say(verdict.text, "green" if verdict.method else "yellow")
     display.say("\nAfter ± is one Monte Carlo standard error. Bear in mind:")

@@ -78,7 +78,7 @@ def evaluate(study: _Path, out: _Path | None = None, **options: Unpack[_Options]
         ).fillna(dict.fromkeys(_TEXT_COLUMNS, ""))
         for name in ("summary", "sizes", "areas", "states", "failures", "warnings")
     }
-    verdicts = pd.DataFrame(record["verdicts"])
+    verdicts = pd.DataFrame(record["verdicts"], columns=["quantity", "method", "text"])
     return Evaluation(
         verdicts, **tables, caveats=record["caveats"], skipped=record["skipped"], folder=folder
     )

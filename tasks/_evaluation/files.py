@@ -12,7 +12,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from tasks._evaluation import wording
 from tasks._evaluation.evaluation import Evaluation
 from tasks._evaluation.plan import Plan
-from tasks._evaluation.verdict import LEAST_COVERAGE
 from warehouse._keys import code_version
 from warehouse._problems import InputError, Problem, listed
 
@@ -83,6 +82,7 @@ def _chapter(evaluation: Evaluation, name: str) -> tuple[dict[str, Any], dict[st
     labels = [wording.class_label(*ends) for ends in sizes[["least", "most"]].to_numpy()]
     drawn = {
         "methods": summary["method"].unique().tolist(),
+        "coverage": evaluation.verdicts[name].coverage,
         "spreads": _records(_spreads(own["areas"])),
         "sizes": _records(sizes.assign(label=labels)),
     }
@@ -94,7 +94,7 @@ def _page(evaluation: Evaluation) -> str:
         return (_REPORT / folder / name).read_text(encoding="utf-8")
 
     printed, drawn = zip(*(_chapter(evaluation, n) for n in evaluation.verdicts), strict=True)
-    data = {"bounds": [], "leastCoverage": LEAST_COVERAGE, "quantities": drawn}
+    data = {"bounds": [], "quantities": drawn}
     environment = Environment(
         loader=PackageLoader(__package__, "page"),
         autoescape=True,

@@ -35,11 +35,13 @@ def _terms(figures: Floats, direct: Floats, truth: Floats, noise: Floats) -> dic
     terms = error_terms(draws | {"direct": direct, "truth": truth})
     error, shift = terms["error"], direct - truth
     estimated = np.where(np.isnan(error), np.nan, 1.0)
+    missed = np.maximum(draws["lower"] - truth, truth - draws["upper"]).clip(0)
     return terms | {
         "truth": terms["truth"] * estimated,
         "covered": terms["covered"] * estimated,
         "interior": np.where((truth == 0) | (truth == 1), np.nan, terms["covered"] * estimated),
         "width": draws["upper"] - draws["lower"],
+        "interval_score": draws["upper"] - draws["lower"] + missed * 2 / 0.05,
         # The squared errors about the real areas, of which the truth is only an estimate.
         "real": error**2 + noise * shift * (2 * error - shift),
         "real_direct": (1 + noise) * terms["direct"],
@@ -92,6 +94,7 @@ class Tally:
             "area_bias": np.sqrt(squared_bias.clip(0)),
             "mean_relative_rmse": average(self._relative_rmse()),
             "width": mean["width"],
+            "interval_score": mean["interval_score"],
             "adjusted_to_direct": np.sqrt(mean["real"] / mean["real_direct"]),
         }
 

@@ -9,7 +9,7 @@ from estimators._arrays import Floats
 from tasks._evaluation.scores import blocks_of, leaving_out, monte_carlo_error
 from warehouse._problems import listed
 
-LEAST_COVERAGE = 0.90
+_SOUND_COVERAGE, _LEAST_COVERAGE = 0.90, 0.80
 _MOST_FAILED = 0.05
 _FEW_REPETITIONS = 20
 _NEGLIGIBLE = 0.02
@@ -20,6 +20,8 @@ class Verdict:
     method: str | None
     """None where no method is fit to publish."""
     text: str
+    coverage: str
+    """The column of coverages that it went by."""
 
 
 def _relative_errors(squared: dict[str, Floats]) -> dict[str, Floats]:
@@ -49,11 +51,12 @@ def _weak_spots(best: str, summary: pd.DataFrame, sizes: pd.DataFrame) -> list[s
     parts += [sizes.assign(place=places)] if sizes["size_class"].nunique() > 1 else []
     rows = pd.concat(parts).query("method == @best")
     worse = rows["rmse_to_direct"] - 2 * rows["rmse_to_direct_mcse"] > 1 + _NEGLIGIBLE
-    short = rows["coverage"] + 2 * rows["coverage_mcse"] < LEAST_COVERAGE
+    short = rows["coverage"] + 2 * rows["coverage_mcse"] < _SOUND_COVERAGE
     sentences = []
     if worse.any():
         sentences.append(f"It is worse than direct for {listed(rows.loc[worse, 'place'])}.")
-    if short.any():
+    # Where coverage is short as a whole, the verdict has said so already.
+    if short.any() and not short.all():
         found = (f"{r.place} ({r.coverage:.0%})" for r in rows[short].itertuples())
         sentences.append(f"Its intervals cover too seldom for {listed(found)}.")
     return sentences
@@ -70,16 +73,22 @@ def _reservations(best: str, overall: pd.DataFrame, usable: list[str]) -> list[s
     if own["missing"] > overall["missing"].min() + 0.005:
         sentences.append(f"It leaves {own['missing']:.1%} of the figures without an estimate.")
     if own["added"]:
-        sentences.append(f'It is not in the study: add an analysis with model = "{own["model"]}".')
+        sentences.append(f'To release {best!r}, add an analysis with model = "{own["model"]}".')
     return sentences
 
 
-def _judged(table: pd.DataFrame) -> pd.DataFrame:
+def _judged_coverage(summary: pd.DataFrame, is_sample: bool) -> str:
     """A sample's zero is often chance, and no fault of an interval that starts above it."""
-    return table.assign(
-        coverage=table["interior_coverage"].fillna(table["coverage"]),
-        coverage_mcse=table["interior_coverage_mcse"].fillna(table["coverage_mcse"]),
-    )
+    gap = (summary["interior_coverage"] - summary["coverage"]).abs()
+    return "interior_coverage" if is_sample and (gap > 0.0005).any() else "coverage"
+
+
+def _with_usable_intervals(overall: pd.DataFrame) -> list[str]:
+    """Somewhat short coverage is no reason to prefer intervals that are far wider."""
+    sound = overall["coverage"] >= _SOUND_COVERAGE
+    to_beat = np.min(overall.loc[sound, "interval_score"].to_numpy(), initial=np.inf)
+    tolerable = (overall["coverage"] >= _LEAST_COVERAGE) & (overall["interval_score"] < to_beat)
+    return overall.index[sound | tolerable].tolist()
 
 
 def verdict_of(
@@ -89,9 +98,12 @@ def verdict_of(
 
     `squared` has each method's (repetitions, cells) squared errors, the direct estimator first.
     """
-    truths = "the truths"
-    if is_sample and (summary["interior_coverage"] - summary["coverage"]).abs().max() > 0:
-        summary, sizes, truths = _judged(summary), _judged(sizes), "the truths other than 0 and 1"
+    column = _judged_coverage(summary, is_sample)
+    truths = "the truths" if column == "coverage" else "the truths other than 0 and 1"
+    summary, sizes = (
+        table.assign(coverage=table[column], coverage_mcse=table[f"{column}_mcse"])
+        for table in (summary, sizes)
+    )
     overall, direct = summary[summary["category"] == ""].set_index("method"), next(iter(squared))
     failed = overall["failed"] / overall["fits"]
     usable = overall.index[(failed <= _MOST_FAILED) & (overall["estimates"] > 0)].tolist()
@@ -100,10 +112,10 @@ def verdict_of(
         for name, share in failed[failed > _MOST_FAILED].items()
     ]
     if not usable:
-        return Verdict(None, " ".join(["No method can be recommended.", *failing]))
+        return Verdict(None, " ".join(["No method can be recommended.", *failing]), column)
     errors = _relative_errors({name: squared[name] for name in usable})
     ranked = sorted(usable, key=lambda name: errors[name][0])
-    honest = [name for name in ranked if overall["coverage"][name] >= LEAST_COVERAGE]
+    honest = _with_usable_intervals(overall.loc[ranked])
     best = (honest or ranked)[0]
     own = overall.loc[best]
     facts = f"its 95% intervals cover {own['coverage']:.1%} of {truths}."
@@ -111,6 +123,11 @@ def verdict_of(
         facts = f"its RMSE is {own['rmse_to_direct']:.2f} of the direct estimator's, and {facts}"
     if honest:
         sentences = [f"Publish {best!r}: {facts}"]
+        if own["coverage"] < _SOUND_COVERAGE:
+            sentences.append(
+                "That is too seldom, so warn readers that they are too narrow. Counting width and "
+                "misses together, no method that covers has better intervals."
+            )
         sentences += [_against(best, other, errors) for other in honest[1:2]]
         sentences += [
             f"{name!r} has less error ({errors[name][0] / errors[best][0]:.2f} of that), but its "
@@ -118,9 +135,9 @@ def verdict_of(
             for name in ranked[: ranked.index(best)]
         ]
     else:
-        opening = f"No method's intervals cover {LEAST_COVERAGE:.0%}, so none is recommended."
+        opening = f"No method's intervals cover {_LEAST_COVERAGE:.0%}, so none is recommended."
         sentences = [f"{opening} {best!r} has the least error: {facts}"]
     sentences += _weak_spots(best, summary, sizes) + _reservations(best, overall, usable) + failing
     if len(squared[direct]) < _FEW_REPETITIONS:
         sentences.append(f"With under {_FEW_REPETITIONS} samples, take this as a first look.")
-    return Verdict(best if honest else None, " ".join(sentences))
+    return Verdict(best if honest else None, " ".join(sentences), column)

@@ -91,6 +91,13 @@ def test_the_least_error_wins_among_honest_methods():
     assert "'boastful' has less error" in found.text
 
 
+def test_short_coverage_is_tolerated_only_beside_far_wider_intervals():
+    found = verdict(direct=(1, 1), narrow=(0.4, 0.3))
+    assert found.method == "narrow"
+    assert "too narrow" in found.text
+    assert verdict(direct=(1, 1), narrow=(0.95, 0.7)).method == "direct"
+
+
 def test_direct_wins_when_no_model_helps():
     assert verdict(direct=(1, 1), poor=(1.5, 1.5)).method == "direct"
 

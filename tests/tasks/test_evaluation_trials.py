@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tasks._direct import replicated
 from tasks._evaluation.frame import drawn
 from tasks._evaluation.quantities import quantities_of
 from tasks._evaluation.trials import run_once
@@ -158,6 +159,55 @@ def test_a_population_file_is_sampled_as_the_study_was(tmp_path):
     assert cells["psus"].tolist() == [5, 5, 5, 0] + [5] * 19
     assert population.remarks == ["Areas with no rows have no truth, and are left out: c23."]
     assert np.flatnonzero(np.isnan(run_once(trials["plain"], 1, 0).figures[0])).tolist() == [3]
+
+
+def test_the_direct_variance_is_unbiased_at_a_large_fraction(tmp_path):
+    # Without the finite correction it would be more than twice too large.
+    write_study(tmp_path, analysis("amount", "direct", Y, 'statistic = "mean"'), segments=40)
+    trial = prepared(tmp_path, fraction=0.6, states=["AA"])[1]["amount"]
+    estimate, se = np.stack([run_once(trial, 1, r).figures[:2, :12] for r in range(50)], axis=1)
+    assert np.mean(se**2) / estimate.var(axis=0, ddof=1).mean() == pytest.approx(1, abs=0.2)
+
+
+def test_controls_weight_the_truth_and_every_sample(tmp_path):
+    controls = 'controls = [{ path = "counties.csv", id = "id", total = "acres" }]\n[areas'
+    points = write_study(tmp_path, PLAIN, head=HEAD.replace("[areas", controls))
+    acres = pd.read_csv(tmp_path / "counties.csv")["acres"].to_numpy()[:12]
+    trial = prepared(tmp_path, states=["AA"], equal_probability=True)[1]["plain"]
+    sums = points.assign(forest=points.eval("forest * weight")).groupby("id").sum()[:12]
+    expected = acres * (sums["forest"] / sums["weight"]).to_numpy()
+    assert trial.cells["truth"][:12].to_numpy() == pytest.approx(expected)
+    sample = drawn(trial.states[0], trial.frames[0], np.random.default_rng(1))
+    assert replicated(sample).support.weight == pytest.approx(acres)
+
+
+def test_mapped_strata_are_in_every_sample(tmp_path):
+    head = HEAD.replace('stratum = "id"', 'stratum = ["id", "mapped"]')
+    keys = analysis("needs", "conservation_needs", Y, 'mapped = "mapped"')
+    points = write_study(tmp_path, keys, head=head)
+    points = points.assign(mapped=(points["segment"] % 30 == 0).astype(int))
+    points.to_csv(tmp_path / "points.csv", index=False)
+    trial = prepared(tmp_path, states=["AA"])[1]["needs"]
+    assert np.flatnonzero(trial.frames[0].probability == 1).size == 12
+    expanded = points["y"] * points["weight"].where(points["mapped"] == 0, 1)
+    expected = expanded.groupby(points["id"]).sum()[:12].to_numpy()
+    assert trial.cells["truth"][:12].to_numpy() == pytest.approx(expected)
+    assert not run_once(trial, 1, 0).failures
+
+
+def test_unit_counts_follow_the_simulations_strata(tmp_path):
+    # D2 of a constant is the number of units, which only the right counts reproduce.
+    head = HEAD.replace('psu = "segment"\nstratum = "id"', 'stratum = "band"')
+    cells = 'cells = { path = "cells.csv", id = "id", stratum = "band", count = "units" }'
+    points = write_study(
+        tmp_path, analysis("d2", "farm_survey", 'variable = "one"', cells), head=head
+    )
+    points = points.assign(one=1, band=points["segment"] % 3)
+    points.to_csv(tmp_path / "points.csv", index=False)
+    counts = points[["id", "band"]].drop_duplicates().assign(units=1e5)
+    counts.to_csv(tmp_path / "cells.csv", index=False)
+    trial = prepared(tmp_path, fraction=0.6)[1]["d2"]
+    assert run_once(trial, 1, 0).figures[0] == pytest.approx(trial.cells["truth"].to_numpy())
 
 
 def test_a_failed_state_leaves_the_other(tmp_path):

@@ -52,17 +52,18 @@ function sizePanel({ sizes, methods, colour, width, measure }, column, title, op
   }, describe), reading(options.reading, "Bars are 95% Monte Carlo limits."));
 }
 
-function draw(section, { methods, spreads, sizes }) {
+function draw(section, { methods, coverage, spreads, sizes }) {
   const place = section.querySelector(".charts");
   const [category, measure] = [...section.querySelectorAll("select")].map((select) => select.value);
   const columns = getComputedStyle(place).gridTemplateColumns.split(" ");
   const colour = ({ method }) =>
     method === methods[0] ? COLOUR.direct : PALETTE[(methods.indexOf(method) - 1) % PALETTE.length];
   const view = {
-    methods, measure, colour, width: parseFloat(columns[0]),
+    methods, measure, colour, width: Math.max(parseFloat(columns[0]) || 0, 300),
     spreads: spreads.filter((row) => row.category === category),
     sizes: sizes.filter((row) => row.category === category && row.measure === measure),
   };
+  const covered = coverage === "coverage" ? "Coverage" : "Interior coverage";
   const signed = orDash(d3.format("+.0%"));
   place.replaceChildren(
     spreadPanel(view, "rmse", "RMSE of each area", figure),
@@ -70,9 +71,9 @@ function draw(section, { methods, spreads, sizes }) {
     sizePanel(view, "rmse_to_direct", "RMSE to direct, by area size", {
       aim: 1, format: ratio, axis: { zero: true }, reading: "Below the line a method beats direct.",
     }),
-    sizePanel(view, "coverage", "Coverage of 95% intervals", {
+    sizePanel(view, coverage, `${covered} of 95% intervals`, {
       aim: 0.95, format: percent, axis: { tickFormat: "%" },
-      reading: `A method under ${bound(DATA.leastCoverage)} overall is not recommended.`,
+      reading: "Below the line the intervals miss too often.",
     }),
     sizePanel(view, "relative_rmse", "Relative RMSE, by area size", {
       aim: 0, format: percent, axis: { tickFormat: "%" }, reading: "The RMSE over the mean truth.",
