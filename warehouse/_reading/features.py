@@ -1,10 +1,10 @@
-"""The features of a boundary file: properties, and polygons in longitude and latitude."""
+"""The features of a boundary file: their properties and polygons."""
 
 import json
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,11 +17,10 @@ from shapely import Geometry
 from warehouse._problems import InputError, Problem, listed, suggestion
 from warehouse._reading import topojson
 from warehouse._reading.decoding import Decoder
-from warehouse._reading.packing import Content, content_of, damaged
+from warehouse._reading.packing import SHAPE_SUFFIXES, Content, content_of, damaged
 from warehouse._reading.texts import folded, text_of, trimmed
 from warehouse._study.geography import ShapeSource
 
-SUFFIXES = (".shp", ".gpkg", ".geojson", ".topojson", ".json")
 _GEOGRAPHIC = re.compile(r"CRS84|CRS83|\b(4326|4269|4258)$", re.IGNORECASE)
 
 
@@ -31,11 +30,18 @@ class Layer:
     properties: dict[str, list[str]]
     """Trimmed text, one entry a feature. A feature's own id is the property `id`."""
     shapes: list[Geometry | None]
+    """In the file's own coordinates."""
+    crs: str | None = None
+
+
+def holds_features(content: Content) -> bool:
+    name = (content.member or content.file).lower().removesuffix(".gz")
+    return name.endswith(SHAPE_SUFFIXES)
 
 
 def read_layers(source: ShapeSource) -> list[Layer]:
     """The layer that the study names, or else every layer."""
-    content = content_of(source.path, source.layer, SUFFIXES)
+    content = content_of(source.path, source.layer, SHAPE_SUFFIXES)
     wanted = None if content.member else source.layer
     start = content.start()
     if start.startswith((b"\x00\x00\x27\x0a", b"SQLite format 3")):
@@ -73,11 +79,11 @@ def _chosen(names: Sequence[str], wanted: str | None, file: str) -> Sequence[str
 def _json_layers(document: Any, wanted: str | None, file: str) -> Iterator[Layer]:
     if document["type"] == "Topology":
         for name in _chosen(list(document["objects"]), wanted, file):
-            yield _in_degrees(_layer(name, topojson.features_of(document, name)), None, file)
+            yield _layer(name, topojson.features_of(document, name))
     else:
         features = [document] if document["type"] == "Feature" else document["features"]
         crs = ((document.get("crs") or {}).get("properties") or {}).get("name")
-        yield _in_degrees(_layer("", features), crs, file)
+        yield replace(_layer("", features), crs=crs and str(crs))
 
 
 def _layer(name: str, features: list[dict[str, Any]]) -> Layer:
@@ -127,8 +133,8 @@ def _gdal_layers(content: Content, wanted: str | None) -> Iterator[Layer]:
                 meta, _, shapes, fields = pyogrio.raw.read(path, layer=name, force_2d=True)
                 texts = [[trimmed(text_of(v)) for v in values.tolist()] for values in fields]
                 properties = dict(zip(meta["fields"].tolist(), texts, strict=True))
-                layer = Layer(name, properties, list(shapely.from_wkb(shapes, on_invalid="fix")))
-                yield _in_degrees(layer, meta["crs"], content.file)
+                geometries = list(shapely.from_wkb(shapes, on_invalid="fix"))
+                yield Layer(name, properties, geometries, meta["crs"])
         except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
             raise damaged(content.file, error) from error
 
@@ -162,8 +168,8 @@ def _with_companions(content: Content, folder: Path) -> Path:
     return path
 
 
-def _in_degrees(layer: Layer, crs: str | None, file: str) -> Layer:
-    shapes = np.array(layer.shapes, object)
+def shapes_in_degrees(layer: Layer, file: str) -> list[Geometry | None]:
+    shapes, crs = np.array(layer.shapes, object), layer.crs
     if crs and not _GEOGRAPHIC.search(crs):
         shapes = _unprojected(shapes, crs, file)
     x, y = np.abs(shapely.get_coordinates(shapes)).max(axis=0, initial=0)
@@ -171,7 +177,7 @@ def _in_degrees(layer: Layer, crs: str | None, file: str) -> Layer:
         fault = "the coordinates are not longitude and latitude, and their projection is not given"
         remedy = "Save the shapes in WGS 84 (EPSG:4326), or supply the shapefile's .prj."
         raise InputError(Problem(fault, remedy, file))
-    return Layer(layer.name, layer.properties, list(shapes))
+    return list(shapes)
 
 
 def _unprojected(shapes: Any, crs: str, file: str) -> Any:

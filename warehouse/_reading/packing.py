@@ -23,7 +23,11 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DOCUMENTATION = re.compile(r"read_?me|licen[cs]e|notice|metadata", re.IGNORECASE)
-_TABLES = ".csv .tsv .tab .txt .dat .xlsx .xls .ods .parquet .dta .sav .zsav .sas7bdat .xpt"
+SHAPE_SUFFIXES = (".shp", ".gpkg", ".geojson", ".topojson", ".json")
+_TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet"),
+    *(".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", *SHAPE_SUFFIXES[:-1]),
+)
 
 
 class SeveralTables(InputError):
@@ -99,7 +103,7 @@ def scratch_copy(chunks: Iterator[bytes], name: str, file: str) -> Iterator[Path
 
 
 def content_of(
-    path: Path, member: str | None = None, suffixes: Sequence[str] = _TABLES.split()
+    path: Path, member: str | None = None, suffixes: Sequence[str] = _TABLE_SUFFIXES
 ) -> Content:
     """Look at the first bytes, since names mislead. `suffixes` find the member of an archive."""
     start = Content(path).start()
@@ -135,7 +139,7 @@ def _member(names: list[str], wanted: str | None, suffixes: Sequence[str], file:
     if not fitting:
         raise InputError(Problem("the archive is empty", "Download it again.", file))
     if len(fitting) > 1:
-        raise SeveralTables.among(fitting, "layer" if ".shp" in suffixes else "sheet", file)
+        raise SeveralTables.among(fitting, "layer" if suffixes == SHAPE_SUFFIXES else "sheet", file)
     return fitting[0]
 
 

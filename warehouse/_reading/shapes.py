@@ -13,7 +13,7 @@ from shapely import Geometry
 
 from warehouse._ids import area_key
 from warehouse._problems import InputError, Problem, listed, suggestion
-from warehouse._reading.features import Layer, read_layers
+from warehouse._reading.features import Layer, read_layers, shapes_in_degrees
 from warehouse._reading.tables import find_column
 from warehouse._study.geography import ShapeSource
 
@@ -56,7 +56,7 @@ def read_shapes(source: ShapeSource, keys: Collection[str]) -> dict[str, Geometr
             fault = f"{listed(names)} and {listed(rival_names)} could both be the area id"
             remedy = f'Choose one: shapes = {{ path = "{file}", id = "{names[0]}" }}.'
             raise InputError(Problem(fault, remedy, file))
-    return _merged(found, layer.shapes)
+    return _merged(found, shapes_in_degrees(layer, file))
 
 
 def _has_area(shape: Geometry | None) -> bool:

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from warehouse._problems import InputError, Problem, listed, suggestion
 from warehouse._reading import limits
 from warehouse._reading.delimited import DelimitedGrid
+from warehouse._reading.features import holds_features
 from warehouse._reading.filters import RowFilter
 from warehouse._reading.grid import Batch, Grid, Irregular
 from warehouse._reading.numbers import NumberColumn
 from warehouse._reading.packing import content_of
+from warehouse._reading.properties import PropertiesGrid
 from warehouse._reading.source import TableSource
 from warehouse._reading.table import Table
 from warehouse._reading.texts import TextColumn, folded
@@ -57,6 +59,8 @@ def open_grid(source: TableSource, headed: bool = True) -> Grid:
     """Without `headed`, the first row of a text file or worksheet is a record like the others."""
     content = content_of(source.path, source.sheet)
     start = content.start()
+    if holds_features(content):
+        return PropertiesGrid(source)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return WorkbookGrid(content, source, headed)
     if start.startswith(b"PAR1") and not start[4:5].isalnum():
