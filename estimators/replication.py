@@ -265,7 +265,7 @@ def delete_a_group(
 
     In a stratum of n >= G PSUs, m of them in group r, replicate r gives those m the factor 0 and
     the rest n / (n - m). With n < G that would overstate the variance, so the factors are
-    1 - (n - 1) z and 1 + z, with z^2 = G / ((G - 1) n (n - 1)): Kott's extended delete-a-group
+    1 - (n - 1) z and 1 + z, with z^2 = G / ((G - 1) n (n - 1)): the extended delete-a-group
     jackknife. Each factor's distance from 1 shrinks by the root of the finite correction.
     """
     count = max(2, min(groups, len(design.psu_stratum)))
