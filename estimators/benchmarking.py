@@ -68,8 +68,8 @@ def benchmark(
     slack = 1e-11 * (abs(target) + w @ np.abs(model))
     if not (np.isfinite(target) and lowest - slack <= target <= highest + slack):
         raise EstimationError(
-            f"The areas can add up to between {lowest:,.6g} and {highest:,.6g}, but the target is "
-            f"{target:,.6g}. Check the target's unit and the bounds."
+            f"The areas can add up to between {lowest:,.9g} and {highest:,.9g}, but the target is "
+            f"{target:,.9g}. Check the target's unit and the bounds."
         )
 
     values = np.clip(model, least, most)

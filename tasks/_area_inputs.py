@@ -23,6 +23,7 @@ _ROUNDING = 1e-10
 """A standard error below this share of its estimate is a zero with rounding noise."""
 _LEAST_HEADROOM = 0.03
 """A share's variance is modelled as if the share were at least this far below 1."""
+_PASSES = 3
 
 
 def aggregation(work: StateWork, settings: AreaLevel) -> Aggregation:
@@ -31,6 +32,8 @@ def aggregation(work: StateWork, settings: AreaLevel) -> Aggregation:
     if data.sample is not None and settings.variable:
         observed = sample_amounts(data.sample, settings.variable)
     least, most = bounds(data, settings, observed)
+    if settings.transform != "none":
+        least = np.zeros(len(least))
     if settings.statistic == "mean" and settings.codes:
         most = np.minimum(most, 1)
     if settings.transform == "arcsine" and np.isinf(most).all():
@@ -74,16 +77,16 @@ def _state_table(work: StateWork, settings: AreaLevel) -> pd.DataFrame:
         _refuse(table, ~(table["scale"] > 0), fault, remedy, settings.effect_scale)
         table["scale"] **= settings.effect_power / 2
     column = settings.direct or settings.variable or ""
-    if settings.transform == "log":
-        remedy = 'Use no transform, or "arcsine", which allows zeros.'
-        _refuse(table, table["direct"] <= 0, "the direct estimate has no log", remedy, column)
-    if settings.transform == "arcsine":
+    if settings.transform != "none":
         remedy = "Use no transform for a variable that can be negative."
         _refuse(table, table["direct"] < 0, "the direct estimate is negative", remedy, column)
-        if settings.statistic == "mean":
-            remedy = "Give `maximum`: 100 for percentages."
-            above = table["direct"] > table["most"] * (1 + _ROUNDING)
-            _refuse(table, above, "the direct estimate exceeds a whole share", remedy, column)
+    if settings.transform == "log" and settings.zero_variances == "exact":
+        remedy = 'Use another transform, or `zero_variances = "model"`.'
+        _refuse(table, table["direct"] == 0, "an exact zero has no log", remedy, column)
+    if settings.transform == "arcsine" and settings.statistic == "mean":
+        remedy = "Give `maximum`: 100 for percentages."
+        above = table["direct"] > table["most"] * (1 + _ROUNDING)
+        _refuse(table, above, "the direct estimate exceeds a whole share", remedy, column)
     return table
 
 
@@ -153,11 +156,13 @@ class AreaInputs:
     @cached_property
     def measured(self) -> Bools:
         """Areas with a positive sampling variance."""
-        return self.column("variance") > (_ROUNDING * self.column("direct")) ** 2
+        direct = self.column("direct")
+        positive = self.column("variance") > (_ROUNDING * direct) ** 2
+        return positive if self.settings.transform == "none" else positive & (direct > 0)
 
     @cached_property
     def exact(self) -> Bools:
-        is_zero = self.sampled & ~self.measured & ~np.isnan(self.column("variance"))
+        is_zero = self.column("variance") <= (_ROUNDING * self.column("direct")) ** 2
         return is_zero & (self.settings.zero_variances == "exact")
 
     @cached_property
@@ -165,13 +170,12 @@ class AreaInputs:
         """Sampled areas whose own variance is of no use to the fit."""
         usable = self.measured
         if self.settings.transform == "arcsine":
-            direct = self.column("direct")
-            usable = usable & (direct > 0) & (direct < self.column("most"))
+            usable = usable & (self.column("direct") < self.column("most"))
         return self.sampled & ~usable & ~self.exact
 
     @cached_property
     def replaced(self) -> Bools:
-        return self.sampled & ~self.exact if self.settings.smooth_variances else self.unknown
+        return self.sampled & ~self.exact if self.settings.smooths else self.unknown
 
     @cached_property
     def _kept(self) -> Bools:
@@ -187,10 +191,14 @@ class AreaInputs:
         return ~self.sampled & beyond_the_sample(design, design[self.sampled], self._kept)
 
     def working(self, variances: Variances) -> Working:
+        direct, level = self.column("direct"), variances.level
         with np.errstate(divide="ignore", invalid="ignore"):
-            variance = variances.used * self.transform.slope(variances.level) ** 2
+            slope = self.transform.slope(level)
+            # Along the tangent at `level`, an estimate stays unbiased even if it is zero.
+            beside = np.where(self.replaced, slope * (direct - level), 0)
+            variance = variances.used * slope**2
         return Working(
-            self.transform.forward(self.column("direct")),
+            self.transform.forward(level) + beside,
             np.where(self.exact, 0, variance),
             self.design.to_numpy(),
             self.column("scale"),
@@ -250,15 +258,20 @@ class AreaInputs:
             _stacked(predictors, len(level))[self.measured],
             np.array([power for _, power in predictors.values()]),
         )
-        first = self._modelled(level, function)
+        result = self._modelled(level, function)
         if not (with_regression and self._has_level and self.replaced.any()):
-            return first
+            return result
         # A variance taken at the direct estimate is small just when that estimate is too low,
-        # which would weight it too much. So take it again, nearer to the regression.
-        trial = self.working(first)
-        fit = fay_herriot(trial.direct, trial.variance, trial.design, effect_scale=trial.scale)
-        synthetic = self._level(self.transform.inverse(fit.synthetic))
-        return self._modelled(self._level((direct + synthetic) / 2), function)
+        # which would weight it too much. So take it at the EBLUP, or halfway if that is nearer
+        # to the regression.
+        for _ in range(_PASSES):
+            trial = self.working(result)
+            fit = fay_herriot(trial.direct, trial.variance, trial.design, effect_scale=trial.scale)
+            synthetic = self._level(self.transform.inverse(fit.synthetic))
+            own = np.minimum(fit.direct_weight, 0.5)
+            level = self._level(own * direct + (1 - own) * synthetic)
+            result = self._modelled(level, function)
+        return result
 
 
 def _stacked(predictors: dict[str, tuple[Floats, float]], count: int) -> Floats:

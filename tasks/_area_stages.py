@@ -101,12 +101,17 @@ def final_stage(work: StateWork, settings: Bounded, fitted: Stage, whole: Aggreg
         rows = table[table["state"] == work.data.state]
         return rows.drop(columns="state").reset_index(drop=True)
 
-    predicted = Stage(own(fitted.areas), own(fitted.state))
+    rows = own(fitted.areas)
+    predicted = Stage(rows, own(fitted.state), borrows=rows["method"].str.contains("_pooled").any())
     if predicted.areas["model"].isna().any():
         raise EstimationError(
             "No area of any state has a direct estimate. Check `direct` or the sample's ids."
         )
     stage = finish(work.data, settings, work.direct, predicted, whole)
+    # A sample that found none of a thing cannot rule out that there is none, whatever the model.
+    areas = stage.areas
+    none_found = (areas["direct"] == 0) & ~(areas["direct_se"] > 0) & (areas["se"] > 0)
+    areas.loc[none_found & (whole.least == 0), "lower"] = 0.0
     extra = {name: own(table) for name, table in fitted.extra.items()}
     notes = [Note(**row) for row in extra.pop("notes").to_dict("records")]
     return replace(stage, extra=extra, notes=(*notes, *stage.notes))

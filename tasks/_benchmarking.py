@@ -27,6 +27,8 @@ class Target:
     """NaN where it is not known."""
     covered: Bools
     supplied: bool = False
+    least_cost: float = 0.0
+    """Benchmarking costs at least what closing a gap of this size would."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Aggregation:
     weights: Floats
     least: Floats
     most: Floats
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def area_weights(data: StateData, direct: Stage, statistic: str) -> Floats:
@@ -156,8 +162,8 @@ def benchmark_rows(
     notes = []
     if not np.isclose(value, target.value, rtol=1e-10, atol=0):
         message = (
-            f"The state's direct figure, {target.value:,.6g}, lies beyond the areas' bounds. "
-            f"They are benchmarked to {value:,.6g}, the nearest that they can reach."
+            f"The state's direct figure, {_figure(target.value)}, lies beyond the areas' bounds. "
+            f"They are benchmarked to {_figure(value)}, the nearest that they can reach."
         )
         notes.append(Note("benchmark_out_of_reach", message, "warning", target.value))
     if method == "mse" and np.isnan(mse).any():
@@ -171,7 +177,7 @@ def benchmark_rows(
     except EstimationError as error:
         raise EstimationError(f"`benchmark_totals` cannot be met. {error}") from error
     before = float(weights @ model)
-    message = f"Benchmarking moved the areas' figure from {before:,.6g} to {value:,.6g}."
+    message = f"Benchmarking moved the areas' figure from {_figure(before)} to {_figure(value)}."
     notes.append(Note("benchmark_shift", message, value=value - before))
     if result.at_bound.any():
         message = f"Benchmarking stopped at the bound in {listed(rows['area'][result.at_bound])}."
@@ -186,14 +192,17 @@ def benchmark_rows(
         )
         notes.append(Note("benchmark_sampled_only", message, value=float((~target.covered).sum())))
 
+    shift = result.estimate - model
+    if 1e-9 * target.least_cost < abs(value - before) < target.least_cost:
+        shift *= target.least_cost / (value - before)
     # Each arm of the interval grows as the standard error does, so a skewed one stays skewed.
-    cost = Z95 * (result.estimate - model)
+    cost = Z95 * shift
     reach = Z95 * np.sqrt(mse)
     below = np.where(rows["lower"] <= whole.least, reach, 0).clip(model - rows["lower"].to_numpy())
     above = np.where(rows["upper"] >= whole.most, reach, 0).clip(rows["upper"].to_numpy() - model)
     shifted = rows.assign(
         estimate=result.estimate,
-        se=np.sqrt(result.mse),
+        se=np.sqrt(mse + shift**2),
         lower=np.maximum(result.estimate - np.hypot(below, cost), whole.least),
         upper=np.minimum(result.estimate + np.hypot(above, cost), whole.most),
     )
@@ -231,6 +240,7 @@ def finish(
     `direct` is as `direct_stage` gives it. `predicted.areas` has area, model, model_se, method and
     perhaps lower and upper. `predicted.state` has the MSE of the model's state figure, `mse`; that
     of its part in the `covered_areas`, `covered_mse`; and the direct figure's, `direct_variance`.
+    `predicted.borrows` says that the model's parameters come from other states.
     """
     rows, notes = within_bounds(predicted.areas, whole)
     errors = predicted.state.iloc[0]
@@ -246,6 +256,10 @@ def finish(
             notes.append(Note("not_benchmarked", message, "warning"))
         else:
             state_mse = errors["direct_variance"]
+            if predicted.borrows:
+                # A model from other states may be off by as much as the direct figure is, and in
+                # the same direction, so a small gap between them proves little.
+                target = replace(target, least_cost=float(np.sqrt(state_mse)))
     mean = getattr(settings, "statistic", "total") == "mean"
     if target is not None:
         rows, shifts = benchmark_rows(rows, target, whole, settings.benchmark_method, mean)

@@ -99,6 +99,15 @@ def test_a_zero_variance_is_modelled_and_others_are_left_alone(zero):
     assert stage.state["se"][0] ** 2 == pytest.approx(used.sum())
 
 
+def test_the_interval_reaches_zero_where_the_sample_found_nothing():
+    state = synthetic_state()
+    state.areas["v"] *= 100
+    state.areas.loc["A03", ["y", "v"]] = 0
+    rows = run(state).areas
+    assert rows["estimate"][3] > 2 * rows["se"][3]
+    assert list(rows.index[rows["lower"] == 0]) == [3]
+
+
 def test_a_full_count_keeps_its_value_through_benchmarking():
     state = synthetic_state()
     state.areas.loc["A03", "v"] = 0
@@ -152,6 +161,19 @@ def test_the_log_transform_is_nearly_unbiased_and_covers():
     assert 0.935 < ((rows["lower"] < truth) & (truth < rows["upper"])).mean() < 0.965
 
 
+@pytest.mark.parametrize("transform", ["none", "log", "arcsine"])
+def test_smoothing_keeps_a_rare_use_nearly_unbiased_where_direct_variances_do_not(transform):
+    rng = np.random.default_rng(6)
+    x = rng.uniform(0.01, 0.15, 3000)
+    y = rng.binomial(20, x) / 20
+    state = StateData("A", pd.DataFrame({"y": y, "v": y * (1 - y) / 19, "x": x}))
+    keys = {"statistic": "mean", "benchmark": False}
+    assert run(state, **keys).state["estimate"][0] < 0.9 * x.mean()
+    keys |= {"transform": transform, "transform_covariates": [] if transform == "none" else "x"}
+    smoothed = run(state, smooth_variances=True, **keys).state["estimate"][0]
+    assert smoothed == pytest.approx(x.mean(), rel=0.15)
+
+
 def test_the_arcsine_transform_takes_zeros_and_ones_and_stays_within_them():
     rng = np.random.default_rng(4)
     x = rng.uniform(0, 1, 600)
@@ -171,7 +193,7 @@ def test_the_arcsine_transform_takes_zeros_and_ones_and_stays_within_them():
 @pytest.mark.parametrize(
     ("keys", "column", "message"),
     [
-        ({"transform": "log"}, "y", "no log in A04"),
+        ({"transform": "log", "zero_variances": "exact"}, "y", "no log in A04"),
         ({"transform": "log", "transform_covariates": "x"}, "x", "no log in A04"),
         ({"effect_scale": "x"}, "x", "not positive in A04"),
         ({"transform": "arcsine", "statistic": "mean"}, "x", "exceeds a whole share"),
@@ -207,6 +229,10 @@ def test_a_small_state_gets_the_fit_to_all_states_and_a_large_one_does_not():
     assert_allclose(stages["A"].areas["model"], expected.estimate[:3])
     assert_allclose(stages["A"].areas["model_se"] ** 2, expected.mse[:3])
     assert stages["A"].areas["estimate"].sum() == pytest.approx(small.areas["y"].sum())
+    rows = stages["A"].areas
+    at_least = rows["model"] / rows["model"].sum() * np.sqrt(small.areas["v"].sum())
+    cost = np.maximum(at_least, abs(rows["estimate"] - rows["model"]))
+    assert_allclose(rows["se"], np.hypot(rows["model_se"], cost))
     assert set(stages["A"].areas["method"]) == {"fay_herriot_pooled"}
     assert list(stages["A"].extra["residuals"]["area"]) == list(small.areas.index)
     pd.testing.assert_frame_equal(stages["B"].areas, run(large).areas)
@@ -282,7 +308,7 @@ def test_each_check_finds_its_fault(fault):
     st.lists(st.sampled_from(["fine", "blank", "zero", "no variance"]), min_size=1, max_size=14),
     st.sampled_from(["reml", "ml", "moment", "adjusted"]),
     st.sampled_from(["ratio", "difference", "mse"]),
-    st.sampled_from(["none", "arcsine"]),
+    st.sampled_from(["none", "log", "arcsine"]),
     st.booleans(),
 )
 def test_any_mix_of_awkward_areas_is_sound(kinds, fit, method, transform, smooth):

@@ -82,12 +82,16 @@ class AreaLevel(DirectInput, Bounded):
     """A positive area column. The effect's variance is proportional to a power of it."""
     effect_power: float = Field(2.0, ge=0, le=4)
     """That power: 2 makes the effect's standard deviation proportional to the column."""
-    smooth_variances: bool = False
-    """Replace every sampling variance by a generalised variance function's."""
+    smooth_variances: bool | None = None
+    """Replace all sampling variances by a variance function's. By default, only a sample's."""
     zero_variances: Literal["model", "exact"] = "model"
     """Whether a sampling variance of zero is unknown, and so modelled, or marks a full count."""
     min_areas: int | None = Field(None, ge=2)
     """A state with fewer sampled areas borrows. By default, five more than the coefficients."""
+
+    @property
+    def smooths(self) -> bool:
+        return self.direct is None if self.smooth_variances is None else self.smooth_variances
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -140,7 +144,7 @@ class AreaLevel(DirectInput, Bounded):
                 f"The area effect's variance is proportional to {self.effect_scale!r} to the "
                 f"power {self.effect_power:g}. "
             )
-        which = "All" if self.smooth_variances else "Unknown"
+        which = "All" if self.smooths else "Unknown"
         return (
             f"{text}{which} sampling variances come from a generalised variance function. "
             "A state with too few sampled areas uses one fit to all states. "
