@@ -119,8 +119,9 @@ def test_methods_state_the_design_and_count_the_methods():
 def test_headline_compares_cvs_on_the_same_rows():
     release = synthetic_release(["a", "b"])
     rows = release.estimates
-    # Only rows flagged caution keep a direct estimate; over all rows the median CV is 0.1.
-    rows = rows.assign(direct=rows["direct"].where(rows["flag"] == "caution", 0.0))
+    # Only rows flagged caution keep a direct CV; over all rows the median CV is 0.1.
+    rows.loc[(rows["flag"] == "ok") & (rows.index % 5 == 0), "direct"] = 0.0
+    rows.loc[(rows["flag"] == "ok") & (rows.index % 5 > 0), "direct_se"] = 0.0
     found = headline(replace(release, estimates=rows)).set_index("analysis")
     assert found.loc["a"].to_dict() == pytest.approx({
         "model": "synthetic", "areas": 40, "direct_cv": 0.4, "cv": 0.2,

@@ -22,7 +22,7 @@ _TITLES = {
     "moran_model": "Moran's I of the model",
     "moran_not_applicable": "Moran's I not applicable",
 }
-_NOTE_COLUMNS = ["state", "area", "category", "level", "message"]
+_NOTE_COLUMNS = ["state", "area", "category", "level", "text"]
 # Some shifts exceed a standard error by chance. More than this share is worth a look.
 _MANY_SHIFTED = 0.1
 
@@ -40,7 +40,7 @@ class Finding:
     summary: str
     """The message that all share, or else the gravest as an example."""
     notes: list[list[str]]
-    """State, area, category, level and message; the gravest first."""
+    """State, area, category, level, and message with any p-value; the gravest first."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def findings_of(release: Release, analysis: str) -> list[Finding]:
     comfort = notes["p_value"].fillna(sign * notes["value"])
     notes = notes.assign(comfort=comfort)[notes["code"] != LEFT_OUT]
     notes = notes.sort_values(["level", "comfort"], ascending=[False, True], kind="stable")
-    notes["message"] = [
+    notes["text"] = [
         f"{message} (p = {p:.2g})" if pd.notna(p) else message
         for message, p in zip(notes["message"], notes["p_value"], strict=True)
     ]
@@ -85,11 +85,11 @@ def _finding(code: str, notes: pd.DataFrame, states: int) -> Finding:
     place = ", ".join(part for part in parts[:1] + _unsaid(parts[1:], first["message"]) if part)
     if len(shown[["area", "category", "message"]].drop_duplicates()) > 1:
         opening = f"For example, {place}: " if place else "For example: "
-        summary = opening + first["message"]
+        summary = opening + first["text"]
     elif len(named) > 1:
         summary = f"{listed(named)}: " * (len(named) < states) + first["message"]
     else:
-        summary = f"{place}: " * bool(place) + first["message"]
+        summary = f"{place}: " * bool(place) + first["text"]
     return Finding(
         code=code,
         title=_TITLES.get(code, code.replace("_", " ").capitalize()),
@@ -140,7 +140,8 @@ def concerns_of(release: Release, analysis: str) -> list[Concern]:
     if negative := int((rows["estimate"] < 0).sum()) * (not (rows["direct"] < 0).any()):
         text = "No direct estimate is below zero."
         concerns.append(Concern(counted(negative, "negative estimate"), text))
-    if found.cv > 1.05 * found.direct_cv:
+    # Over unlike categories the medians alone can mislead, so most rows must be worse too.
+    if found.cv > 1.05 * found.direct_cv and found.variance_ratio < 1:
         text = f"The median CV is {found.cv:.1%}, against {found.direct_cv:.1%}."
         concerns.append(Concern("Less precise than the direct estimates", text))
     return concerns

@@ -28,7 +28,8 @@ class Precision:
 
 def precision_of(rows: pd.DataFrame, bounds: ReleaseSettings) -> Precision:
     direct_cv = rows["direct_se"] / rows["direct"].abs()
-    both = np.isfinite(direct_cv) & rows["cv"].notna()
+    # A sample that happens not to vary has shown no precision.
+    both = np.isfinite(direct_cv) & (direct_cv > 0) & rows["cv"].notna()
     ratio = (rows["direct_se"] / rows["se"])[both] ** 2
     return Precision(
         compared=int(both.sum()),

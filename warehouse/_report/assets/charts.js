@@ -151,7 +151,7 @@ function shiftsPanel({ rows, width, state }) {
   const states = d3.groupSort(relative, (own) => d3.median(own, (row) => row.shift), (row) => row.state);
   const byState = !state && states.length > 5;
   const longest = d3.max(states, (name) => name.length);
-  const upright = longest * 9 * states.length < width - 80;
+  const upright = longest * 10 * states.length < width - 80;
   const beyond = shifted.filter((row) => Math.abs(row.estimate - row.model) > row.model_se).length;
   return [
     chart("Benchmarking shifts", {

@@ -32,7 +32,7 @@ function residualsPanel(view) {
   return element("div", { className: "pair" }, [
     fitted.length > 0 && panel("Residuals against fitted values",
       chart("Residuals against fitted values", {
-        width: half, height: 280, y, x: amountAxis(fitted.map((row) => row.fitted), "Fitted, on the model's scale"),
+        width: half, height: 280, y, x: amountAxis(fitted.map((row) => row.fitted), "Fitted"),
         marks: [
           Plot.ruleY([0]), Plot.ruleY([-Z95, Z95], { strokeDasharray: "3 3" }),
           dots(fitted, { x: "fitted", y: "residual" }),

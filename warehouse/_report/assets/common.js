@@ -41,7 +41,8 @@ const figure = orDash((x) =>
   d3.format(Math.abs(x) >= 1000 ? ",.0f" : Math.abs(x) >= 1e-4 ? ".4~r" : ".3~g")(x));
 const brief = (x) => (Math.abs(x) >= 1e4 ? d3.format(".3~s")(x).replace("G", "B") : figure(x));
 const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
-const cvOf = (estimate, se) => se / Math.abs(estimate);
+// A sample that happens not to vary has shown no precision.
+const cvOf = (estimate, se) => (se > 0 ? se / Math.abs(estimate) : NaN);
 const nameOf = (row) => row.label || row.area;
 const reading = (...sentences) =>
   element("p", { className: "reading" }, sentences.filter(Boolean).join(" "));
