@@ -42,7 +42,7 @@ def independent_columns(design: Floats) -> Bools:
     kept = np.zeros(design.shape[1], dtype=bool)
     basis = np.empty((design.shape[1], len(design)))
     rank = 0
-    for position, column in enumerate(design.T):
+    for position, column in enumerate(np.ascontiguousarray(design.T)):
         rest = column
         for _ in range(2):  # The second pass removes the rounding error of the first.
             rest = rest - (basis[:rank] @ rest) @ basis[:rank]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal, get_args
 
 import numpy as np
@@ -16,7 +17,7 @@ __all__ = ["AreaLevelFit", "FayHerriotFit", "FitMethod", "fay_herriot"]
 
 FitMethod = Literal["reml", "ml", "moment", "adjusted"]
 
-_GRID_POINTS = 12
+_GRID_RATIO = 3.0
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,7 @@ class _VarianceEquation:
         return float(np.vdot(inverse, weighted @ weighted.T))
 
     def score(self, effect: float) -> float:
-        """Positive where A should grow. Scaled to be nearly linear in 1 / (A + D)."""
+        """Positive where A should grow."""
         weight, inverse, _, residual = self.regression(effect)
         scaled = weight * residual
         if self.method == "moment":
@@ -183,17 +184,18 @@ class _VarianceEquation:
         """A, and whether it is zero. Unequal D can give several maxima, so all are bracketed."""
         typical = float(self.variance.mean()) or float(np.mean(self.direct**2)) or 1.0
         high = typical + float(np.mean(self.regression(typical)[3] ** 2))
-        while self.score(high) > 0:
+        score = cache(self.score)
+        while score(high) > 0:
             high *= 4
         least = float(self.variance.min())
         # An exact area has infinite weight at A = 0, so the search then stops just short of it.
-        floor = 1e-10 * min(high, float(np.median(self.variance)) or high)
+        floor = 1e-10 * (min(high, float(np.median(self.variance))) or high)
         exact = least < floor
-        low = min(max(least, floor), high) / len(self.direct)
-        grid = np.geomspace(floor if exact else low, high, _GRID_POINTS).tolist()
+        low = floor if exact else least / _GRID_RATIO
+        grid = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_GRID_RATIO))).tolist()
         if not exact:
-            grid.insert(0, low / 10 if self.method == "adjusted" else 0.0)
-        roots = falling_roots(self.score, grid)
+            grid.insert(0, low / len(self.direct) if self.method == "adjusted" else 0.0)
+        roots = falling_roots(score, grid)
         if exact and len(roots) > 1 and roots[0] == floor:
             del roots[0]  # The likelihood can be infinite there, which says nothing about A.
         best = max(roots, key=self._objective) if len(roots) > 1 else roots[0]

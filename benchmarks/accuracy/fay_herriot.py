@@ -133,7 +133,7 @@ def _false_alarms(repetitions: int) -> pd.DataFrame:
     keys: dict[str, Any] = {"direct": "y", "variance": "v", "covariates": "x"}
     settings = settings_class("fay_herriot")(name="true", model="fay_herriot", **keys)
     rng = random_stream(SEED, "false alarms")
-    rows = []
+    rows: list[dict[str, Any]] = []
     for areas in np.repeat([12, 100], repetitions):
         x, v = rng.uniform(0, 10, areas), rng.lognormal(0, 1, areas)
         table = pd.DataFrame({"x": x, "v": v, "y": rng.normal(20 + x, np.sqrt(1 + v))})
