@@ -34,13 +34,18 @@ def _relative_errors(squared: dict[str, Floats]) -> dict[str, Floats]:
     }
 
 
-def _against(best: str, other: str, errors: dict[str, Floats]) -> str:
+def _excess(best: str, other: str, errors: dict[str, Floats]) -> tuple[float, float] | None:
+    """How much higher the other's RMSE is, with its error; None where that is a tie."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = errors[other] / errors[best]
         margin = monte_carlo_error(ratio)
-    if not ratio[0] - 1 > np.fmax(2 * margin, _NEGLIGIBLE):
-        return f"This simulation does not separate it from {other!r}: either would do."
-    return f"The next best, {other!r}, has an RMSE {ratio[0] - 1:.0%} (±{margin:.1%}) higher."
+    return (ratio[0] - 1, margin) if ratio[0] - 1 > np.fmax(2 * margin, _NEGLIGIBLE) else None
+
+
+def _against(best: str, other: str, errors: dict[str, Floats]) -> str:
+    if found := _excess(best, other, errors):
+        return f"The next best, {other!r}, has an RMSE {found[0]:.0%} (±{found[1]:.1%}) higher."
+    return f"This simulation does not separate it from {other!r}."
 
 
 def _weak_spots(best: str, summary: pd.DataFrame, sizes: pd.DataFrame) -> list[str]:
@@ -116,6 +121,11 @@ def verdict_of(
     errors = _relative_errors({name: squared[name] for name in usable})
     ranked = sorted(usable, key=lambda name: errors[name][0])
     honest = _with_usable_intervals(overall.loc[ranked])
+    # A tie is no reason to change the study.
+    if overall["added"][honest[:2]].tolist() == [True, False] and not _excess(
+        honest[0], honest[1], errors
+    ):
+        honest[:2] = honest[1], honest[0]
     best = (honest or ranked)[0]
     own = overall.loc[best]
     facts = f"its 95% intervals cover {own['coverage']:.1%} of {truths}."
@@ -133,6 +143,7 @@ def verdict_of(
             f"{name!r} has less error ({errors[name][0] / errors[best][0]:.2f} of that), but its "
             f"intervals cover only {overall['coverage'][name]:.1%}."
             for name in ranked[: ranked.index(best)]
+            if name not in honest
         ]
     else:
         opening = f"No method's intervals cover {_LEAST_COVERAGE:.0%}, so none is recommended."

@@ -78,7 +78,7 @@ def verdict(failing=(), **methods):
     entries, outcomes = [], {}
     for name, (sd, se) in methods.items():
         trial = Trial(name, SimpleNamespace(model=name), "", [None], [], cells)
-        entries.append(Entry(trial, areas))
+        entries.append(Entry(trial, areas, added=name == "added"))
         outcomes[trial] = [Outcome(f) for f in figures(5 + sd * rng.normal(size=(40, 40)), se)]
         if name in failing:
             outcomes[trial][:4] = [Outcome(np.full((4, 40), np.nan), {"A": "no fit"})] * 4
@@ -104,6 +104,11 @@ def test_direct_wins_when_no_model_helps():
 
 def test_a_tie_is_called_a_tie():
     assert "does not separate" in verdict(direct=(1, 1), one=(0.5, 0.5), two=(0.5, 0.5)).text
+
+
+def test_a_tie_goes_to_the_studys_own_model():
+    assert verdict(direct=(1, 1), own=(0.5, 0.5), added=(0.49, 0.49)).method == "own"
+    assert verdict(direct=(1, 1), own=(0.5, 0.5), added=(0.4, 0.4)).method == "added"
 
 
 def test_a_method_that_often_fails_is_ruled_out():

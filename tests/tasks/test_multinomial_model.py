@@ -80,3 +80,15 @@ def test_shares_are_raked_and_small_or_empty_states_borrow():
 def test_keys_that_disagree_are_refused(keys, message):
     with pytest.raises(ValueError, match=message):
         Multinomial(**KEYS | keys)
+
+
+def test_published_shares_serve_in_place_of_the_sample():
+    data, counts = state("A", 15, 14)
+    shares = np.vstack([counts / 20, np.full(3, np.nan)])
+    columns = {f"p{k}": shares[:, k] for k in range(3)} | {"n": np.append(np.full(14, 20.0), 0)}
+    columns |= {f"v{k}": shares[:, k] * (1 - shares[:, k]) / 19 for k in range(3)}
+    keys = {"variable": None, "direct": ["p0", "p1", "p2"], "variance": ["v0", "v1", "v2"]}
+    table = replace(data, areas=data.areas.assign(**columns), sample=None)
+    given = run_in_memory(Multinomial(**KEYS | keys, n="n", trials="rows"), [table])["A"]
+    sampled = run_in_memory(Multinomial(**KEYS, trials="rows"), [data])["A"]
+    assert given.areas["estimate"].to_numpy() == pytest.approx(sampled.areas["estimate"].to_numpy())
