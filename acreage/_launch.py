@@ -111,7 +111,9 @@ def _await_history(flow_run: str, seconds: float = 10) -> None:
         while time.monotonic() < deadline:
             found = client.read_task_runs(
                 flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": [flow_run]}}),
-                task_run_filter=TaskRunFilter.model_validate({"name": {"any_": ["publish"]}}),
+                task_run_filter=TaskRunFilter.model_validate(
+                    {"name": {"any_": ["publish", "record"]}}
+                ),
             )
             if any(task.state and task.state.is_final() for task in found):
                 return

@@ -73,7 +73,10 @@ def _execute(run: Run) -> int | None:
         run.record.flow_run = runtime.flow_run.id
         finished = _Graph(run, ingested).fit_all()
         run.on_step("publish", 0)
-        publish = steps.publish.with_options(retries=run.inputs.study.run.retries)
+        publish = steps.publish.with_options(
+            retries=run.inputs.study.run.retries,
+            task_run_name="publish" if run.may_release else "record",
+        )
         publish(run, wait_for=finished or [ingested])
     show_outcome(run)
     if failed := run.record.failed:

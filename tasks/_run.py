@@ -93,6 +93,11 @@ class Run:
     def jobs(self) -> list[Job]:
         return [job for plan in self.plans for job in plan.to_fit]
 
+    @property
+    def may_release(self) -> bool:
+        failed = len(self.record.failed)
+        return failed < len(self.record.states) and (self.request.allow_partial or not failed)
+
     def record_of(self, job: Job) -> StateRecord:
         return next(p.records[job.state] for p in self.plans if p.name == job.settings.name)
 
@@ -118,7 +123,7 @@ class Run:
                 record_run(connection, self._earlier)
             record_inputs(connection, record, self.inputs)
             record_stages(connection, self.folder, _stages_of(record.states))
-            if included and (self.request.allow_partial or not record.failed):
+            if self.may_release:
                 self._release(connection, record, included, draft)
             else:
                 record.outcome, record.message = "failed", "Nothing was published."

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from uuid import uuid4
 
+import httpx
 import numpy as np
 import pandas as pd
 import psutil
@@ -143,6 +144,34 @@ def marked_processes(mark):
             if process.environ().get("TEST_MARK") == mark and process.status() != "zombie":
                 found.append(process)
     return found
+
+
+def post(env, path, body=None):
+    """Calls the API of the test's own Prefect server."""
+    url = f"{env['PREFECT_API_URL']}/{path}"
+    login = env.get("PREFECT_API_AUTH_STRING")
+    auth = tuple(login.split(":")) if login else None
+    return httpx.post(url, json=body or {}, auth=auth, timeout=120, trust_env=False)
+
+
+def deployments_of(env):
+    """By name. One on a work pool hides a served one of the same name."""
+    found = sorted(post(env, "deployments/filter").json(), key=lambda d: bool(d["work_pool_name"]))
+    return {deployment["name"]: deployment for deployment in found}
+
+
+def await_flow_run(env, run_id, attempt=1):
+    def ended():
+        [run] = post(env, "flow_runs/filter", {"flow_runs": {"id": {"any_": [run_id]}}}).json()
+        is_over = run["state_type"] in ("COMPLETED", "FAILED", "CRASHED")
+        return is_over and (run["run_count"] >= attempt or run["state_type"] == "CRASHED") and run
+
+    return wait_until(ended, "the flow run to end")["state"]
+
+
+def run_deployment(env, name, **body):
+    path = f"deployments/{deployments_of(env)[name]['id']}/create_flow_run"
+    return await_flow_run(env, post(env, path, body).raise_for_status().json()["id"])
 
 
 @contextmanager

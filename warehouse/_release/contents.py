@@ -114,7 +114,9 @@ def _typed(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _flagged(estimates: pd.DataFrame, bounds: ReleaseSettings) -> pd.DataFrame:
-    cv = (estimates["se"] / estimates["estimate"].abs()).mask(estimates["se"] == 0, 0.0)
+    # A standard error of zero is exact only for a full count, whose interval has no width either.
+    exact = (estimates["se"] == 0) & (estimates["lower"] == estimates["upper"])
+    cv = (estimates["se"] / estimates["estimate"].abs()).mask(estimates["se"] == 0).mask(exact, 0.0)
     # A row with no CV has shown no reliability, so it falls through to the last flag.
     within = [cv <= bounds.caution_cv, cv <= bounds.unreliable_cv]
     flag = np.select(within, ["ok", "caution"], "unreliable")

@@ -119,8 +119,9 @@ def study_schema() -> dict[str, Any]:
     """The JSON Schema of a study file, for editors."""
     models = Union[tuple(settings_class(name) for name in model_names())]  # type: ignore[valid-type]  # noqa: UP007
     analyses = list[Annotated[models, Field(discriminator="model")]]  # type: ignore[valid-type]
+    field = Field(description=Study.model_fields["analysis"].description)
     schema = create_model(
-        "Study", __base__=Study, __doc__=Study.__doc__, analysis=(analyses, ...)
+        "Study", __base__=Study, __doc__=Study.__doc__, analysis=(analyses, field)
     ).model_json_schema()
     for name in model_names():
         schema["$defs"][settings_class(name).__name__]["required"].append("model")

@@ -1,0 +1,40 @@
+"""The demo, from a wheel installed outside the checkout."""
+
+import os
+import subprocess
+import sys
+import zipfile
+
+import pandas as pd
+
+from acreage._demo import accuracy
+from warehouse._analyses import model_names
+from warehouse._study.study import load_study
+
+
+def test_the_demo_runs_every_model_from_a_built_wheel(tmp_path, server_env, request):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=request.config.rootpath, check=True, capture_output=True)
+    [wheel] = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "installed")
+    result = subprocess.run(
+        [sys.executable, "-m", "acreage", "demo"],
+        cwd=tmp_path,
+        env=os.environ | server_env | {"PYTHONPATH": str(tmp_path / "installed")},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    assert list((tmp_path / "installed" / "tasks").glob("__pycache__/_jobs.*"))
+
+    folder = tmp_path / "acreage-demo"
+    study = load_study(folder / "study.toml")
+    assert {analysis.model for analysis in study.analysis} == set(model_names())
+    scores = accuracy(folder).set_index("analysis")
+    assert list(scores.index) == [analysis.name for analysis in study.analysis]
+    assert (scores["coverage"] > 0.85).all()
+    assert (scores.loc[["cover", "forest", "urban", "corn"], "rmse_to_direct"] < 0.85).all()
+    estimates = pd.read_parquet(folder / "release" / "estimates.parquet")
+    assert estimates["estimate"].between(estimates["lower"], estimates["upper"]).all()
+    assert (estimates["lower"] >= 0).all()
