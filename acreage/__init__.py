@@ -8,4 +8,15 @@ from acreage._api import InputError, Result, RunFailed, check, read_release, ret
 from acreage._evaluate_api import Evaluation, evaluate
 
 __version__ = "0.1.0"
-__all__ = ["Evaluation", "InputError", "Result", "RunFailed", "check", "evaluate", "read_release", "retry", "run", "status"]
+__all__ = [
+    "Evaluation",
+    "InputError",
+    "Result",
+    "RunFailed",
+    "check",
+    "evaluate",
+    "read_release",
+    "retry",
+    "run",
+    "status",
+]

@@ -108,7 +108,6 @@ def read_release(out: _Path) -> Result:
                 dtype=dict.fromkeys(_TEXT_COLUMNS, "str"),
                 keep_default_na=False,
                 na_values=[""],
-                float_precision="round_trip",
             )
             tables[name.removesuffix(".csv")] = table.fillna(dict.fromkeys(_TEXT_COLUMNS, ""))
     return Result(

@@ -6,7 +6,7 @@ from argparse import Namespace
 from acreage import _display as display
 from acreage._cli import BAD_INPUT, FAILED
 from warehouse._folder import OutputFolder
-from warehouse._problems import InputError, Problem
+from warehouse._problems import InputError, Problem, counted
 from warehouse._run_record import Request, read_last_run
 
 
@@ -129,7 +129,7 @@ def prune(options: Namespace) -> int:
     from warehouse._database import history
 
     removed = history.prune(OutputFolder(options.out), options.keep)
-    display.say(f"Removed {removed:,} old stages. Every release is kept.")
+    display.say(f"Removed {counted(removed, 'old stage')}. Every release is kept.")
     return 0
 
 

@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from warehouse._problems import Problem, listed
+from warehouse._problems import Problem, counted, listed
 from warehouse._run_record import RunRecord
 
 if TYPE_CHECKING:
@@ -150,7 +150,7 @@ def show_release(release: Release, folder: Path) -> None:
     say("\nMedian CVs, and estimates by flag:")
     show_table(summary.drop(columns="model").rename(columns=names))
     if warnings := int((release.diagnostics["level"] == "warning").sum()):
-        say(f"{warnings:,} warnings are in diagnostics.csv, and summed up in the report.", "yellow")
+        say(f"The report sums up {counted(warnings, 'warning')} from diagnostics.csv.", "yellow")
     say(f"Open {folder / 'report.html'}")
 
 

@@ -55,7 +55,7 @@ def show_outcome(run: Run) -> None:
     public = for_the_public(run.release)
     results = [
         (r.analysis, r.model, r.areas, percent(r.direct_cv), percent(r.cv), r.unreliable)
-        for r in headline(public).itertuples()
+        for r in headline(run.release).itertuples()
     ]
     header = ["Analysis", "Model", "Areas", "Median CV, direct", "Median CV", "Unreliable"]
     create_markdown_artifact(_table(header, results), "results", "Headline results")

@@ -14,6 +14,10 @@ def listed(items: Iterable[object]) -> str:
     return ", ".join(names[:_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists the known ones."""
     spelled = {candidate.casefold(): candidate for candidate in known}

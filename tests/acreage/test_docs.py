@@ -13,7 +13,9 @@ def test_every_link_in_the_manual_leads_somewhere(request):
     links = [
         (page, target)
         for page in pages
-        for target in re.findall(r"\]\((?!http)([\w./-]+\.\w+)[)#]", page.read_text(encoding="utf-8"))
+        for target in re.findall(
+            r"\]\((?!http)([\w./-]+\.\w+)[)#]", page.read_text(encoding="utf-8")
+        )
     ]
     assert len(links) > 20
     assert not [(page.name, link) for page, link in links if not (page.parent / link).exists()]

@@ -175,8 +175,8 @@ def test_a_long_table_is_filtered_recoded_and_summed_and_strays_are_reported(sur
     )
     survey.edit_study('["canopy"]', '["base"]')
     assert list(analysis_of(survey).state_data("AA").areas["base"][:4]) == [0, 13, 3, 3]
-    assert "1 ids match no area and are not used: 555" in notes_of(survey)
-    assert "has no row for 1 areas: 090000" in notes_of(survey)
+    assert "no area matches 1 id, left unused: 555" in notes_of(survey)
+    assert "has no row for 1 area: 090000" in notes_of(survey)
 
     survey.edit_study("fill = 0, ", "")
     problem = problems_of(survey)["AA"]
@@ -225,7 +225,7 @@ def test_neighbours_are_mirrored_and_kept_within_the_state(survey):
     np.testing.assert_array_equal(
         analysis_of(survey).state_data("AA").neighbours.toarray(), expected
     )
-    assert "match no area and are not used: 404" in notes_of(survey)
+    assert "no area matches 1 id, left unused: 404" in notes_of(survey)
 
 
 def test_expansion_and_controls_reach_the_model_and_survive_the_disk(survey, tmp_path):

@@ -24,7 +24,7 @@ from warehouse._ingest.cells import (
 )
 from warehouse._ingest.findings import Findings, StateProblems
 from warehouse._ingest.keyed import KeyedTable, one_per_record, read_keyed, through
-from warehouse._problems import InputError, Problem, listed, suggestion
+from warehouse._problems import InputError, Problem, counted, listed, suggestion
 from warehouse._reading.cdl import cdl_uses
 from warehouse._reading.tables import find_column, read_header
 from warehouse._study.analysis import Column
@@ -230,12 +230,10 @@ def _join(areas: Areas, join: AreaJoin, columns: Sequence[Column], findings: Fin
     if (record == ABSENT).all():
         fault = f"no id matches {own_file}: compare {listed(unmatched)} with {listed(areas.ids)}"
         raise InputError(Problem(fault, "Check `id` for both tables.", file))
-    if len(unmatched):
-        message = f"{file}: {len(unmatched):,} ids match no area and are not used: "
-        findings.warn("unmatched_ids", f"{message}{listed(unmatched)}.", len(unmatched))
+    findings.unmatched(file, unmatched, matched=len(targets))
     lacking = areas.ids[~targets.isin(keyed.keys.dropna().unique())]
     if len(lacking):
-        message = f"{file} has no row for {len(lacking):,} areas: {listed(lacking)}."
+        message = f"{file} has no row for {counted(len(lacking), 'area')}: {listed(lacking)}."
         findings.warn("areas_not_in_join", message, len(lacking))
 
 

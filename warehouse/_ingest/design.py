@@ -23,7 +23,7 @@ from warehouse._ingest.cells import (
 )
 from warehouse._ingest.findings import Findings, StateProblems
 from warehouse._ingest.sample_table import SampleTable, matched_records
-from warehouse._problems import listed
+from warehouse._problems import counted, listed
 from warehouse._state_data import Control, Sample
 from warehouse._study.analysis import Column
 from warehouse._study.sample import ControlTotals, Replication, SampleSource
@@ -196,6 +196,8 @@ def _control(
     empty = np.setdiff1d(where(totals.values > 0), cell)
     if len(empty):
         names = listed(spelled([Cells.of(table, name) for name in source.id], empty))
-        message = f"{table.file}: {len(empty):,} cells have no sample, so no estimate covers them: "
-        findings.warn("empty_control_cells", f"{message}{names}.", len(empty))
+        message = (
+            f"{table.file}: no sample, and so no estimate, covers {counted(len(empty), 'cell')}"
+        )
+        findings.warn("empty_control_cells", f"{message}: {names}.", len(empty))
     return Control(cell, totals.values.to_numpy())

@@ -1,15 +1,16 @@
 """Where ingestion collects what it notices, so that all of it is reported at once."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from warehouse._ingest.cells import ABSENT, Fault, Positions
-from warehouse._problems import InputError, Problem
+from warehouse._problems import InputError, Problem, counted, listed
 from warehouse._reading.source import TableSource
 from warehouse._reading.table import Table
 from warehouse._reading.tables import read_table
@@ -39,6 +40,15 @@ class Findings:
 
     def warn(self, code: str, message: str, count: int) -> None:
         self.notes.append(Note(code, message, "warning", value=count))
+
+    def unmatched(self, file: str, ids: Collection[str], matched: int, what: str = "area") -> None:
+        """Report a file's unused ids. Where most are unused, it plainly covers a wider region."""
+        if len(ids):
+            message = (
+                f"{file}: no {what} matches {counted(len(ids), 'id')}, left unused: {listed(ids)}."
+            )
+            level: Literal["info", "warning"] = "info" if len(ids) > matched else "warning"
+            self.notes.append(Note("unmatched_ids", message, level, value=len(ids)))
 
     @contextmanager
     def carrying_on(self) -> Iterator[None]:

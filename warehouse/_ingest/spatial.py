@@ -10,7 +10,7 @@ from shapely import Geometry, union_all
 from warehouse._ingest.areas import Areas
 from warehouse._ingest.cells import ABSENT, Cells, checked, keys_of, positions_in, where
 from warehouse._ingest.findings import Findings, StateProblems
-from warehouse._problems import InputError, Problem, listed
+from warehouse._problems import InputError, Problem, counted, listed
 from warehouse._reading.neighbours import read_neighbours
 from warehouse._reading.shapes import read_shapes, touching_pairs, us_county_shapes
 from warehouse._study.analysis import Column
@@ -44,11 +44,9 @@ def shapes_of(areas: Areas, findings: Findings) -> dict[str, Geometry]:
         if len(shapes) < _LEAST_SHARE_OF_COUNTIES * len(keys):
             return {}
         findings.note("input", f"The ids of {areas.name} are US county codes: shapes are built in.")
-    if unused := sorted(set(parts) - keys):
-        message = f"{origin}: {len(unused):,} shapes match no area: {listed(unused)}."
-        findings.warn("unmatched_ids", message, len(unused))
+    findings.unmatched(origin, sorted(set(parts) - keys), matched=len(shapes))
     if len(lacking := areas.ids[~areas.keys.isin(shapes)]):
-        message = f"{origin} has no shape for {len(lacking):,} areas: {listed(lacking)}."
+        message = f"{origin} has no shape for {counted(len(lacking), 'area')}: {listed(lacking)}."
         findings.warn("areas_without_shape", message, len(lacking))
     return shapes
 
@@ -89,9 +87,7 @@ def _listed_pairs(
         fault = f"no pair of ids matches {areas.geography.path.name}"
         raise InputError(Problem(fault, "The first two columns must be area ids.", table.file))
     unknown = pd.concat([sides[s].values[pairs[s] == ABSENT].astype("str") for s in sides])
-    if len(unknown := unknown.dropna().unique()):
-        message = f"{table.file}: {len(unknown):,} ids match no area and are not used: "
-        findings.warn("unmatched_ids", f"{message}{listed(unknown)}.", len(unknown))
+    findings.unmatched(table.file, unknown.dropna().unique(), matched=len(areas.keys))
     rows = where(matched)
     pairs = pairs.iloc[rows].reset_index(drop=True)
     cells = Cells.of(table, "weight", "number").take(rows)

@@ -26,7 +26,7 @@ from warehouse._ingest.design import Design, design_columns, read_design, replic
 from warehouse._ingest.findings import Findings, StateProblems
 from warehouse._ingest.sample_table import SampleTable, read_sample, replicate_columns
 from warehouse._ingest.spatial import Neighbours, neighbours_of, shapes_of
-from warehouse._problems import InputError, Problem, listed
+from warehouse._problems import InputError, Problem
 from warehouse._stage import Note
 from warehouse._state_data import StateData
 from warehouse._study.analysis import Analysis, Column, SideTable
@@ -232,8 +232,7 @@ def _side_table(
         raise InputError(Problem(fault, "Add the key `state` beside its path.", table.file))
     if (state == ABSENT).any():
         unmatched = spelled(ids, where(state == ABSENT)).unique()
-        message = f"{table.file}: {len(unmatched):,} ids match no {side.by} and are not used: "
-        findings.warn("unmatched_ids", f"{message}{listed(unmatched)}.", len(unmatched))
+        findings.unmatched(table.file, unmatched, int((state != ABSENT).sum()), side.by)
     rows = where(state != ABSENT)
     cells: dict[tuple[str, str], Cells] = {
         (c.name, c.kind): Cells.of(table, c.name, c.kind).take(rows) for c in side.columns
