@@ -58,7 +58,7 @@ def populations(data: Path, states: Sequence[str], legend: Legend) -> list[Popul
         one, other = (own.index.get_indexer(pairs[side]) for side in ("area", "neighbour"))
         inside = (one >= 0) & (other >= 0) & (one != other)
         links = csr_array((np.ones(inside.sum()), (one[inside], other[inside])), (len(own),) * 2)
-        size = own["cdl_total"].to_numpy()
+        size = pd.DataFrame(covariates).sum(axis=1).to_numpy()
         unsampled = StateData(state, pd.DataFrame(covariates), size, neighbours=links)
         found.append(Population(unsampled, shares.div(shares.sum(axis=1), axis=0)))
     return found

@@ -16,17 +16,19 @@ from warehouse._analyses.composition import Composition
 STATES = ("CA", "CO", "DE", "GA", "IA", "KS", "MN", "NV", "PA", "RI", "VT", "WA")
 SEED = 20_120
 
-_FOREST, _DEVELOPED, _OTHER = ("df", "ef", "mf"), ("ldev", "hdev"), ("wat", "bare", "wet")
+_FOREST, _DEVELOPED, _OTHER = ("df", "ef", "mf"), ("ldev", "hdev"), ("bare", "wet")
 _FIVE = {
     "cropland": (["crops"], ["cropland"]),
     "grass and shrub": (["pas", "grass", "shrub"], ["pasture"]),
     "forest": (_FOREST, ["forest"]),
     "developed": (_DEVELOPED, ["urban"]),
-    "other": (_OTHER, ["water", "other"]),
+    "other": (_OTHER, ["other"]),
 }
 # The NLCD counts hay as grass and woody wetland as wetland.
 _AS_NLCD = {"pasture": (36, 37, 62, 64, 152, 171, 176, 181), "forest": (63, 141, 142, 143)}
 MATCHED = Legend(_FIVE, _AS_NLCD)
+# The NLCD's counties reach out into the sea and the Great Lakes, and the CDL's do not.
+WITH_WATER = Legend(_FIVE | {"other": (("wat", *_OTHER), ["water", "other"])}, _AS_NLCD)
 UNMATCHED = Legend(_FIVE, {})
 PASTURE_APART = Legend(
     {
@@ -34,7 +36,7 @@ PASTURE_APART = Legend(
         "pasture": (["pas"], ["grassland", "hay"]),
         "rangeland": (["grass", "shrub"], ["shrubland"]),
         "forest": (_FOREST, ["forest"]),
-        "other": (_DEVELOPED + _OTHER, ["urban", "water", "other"]),
+        "other": (_DEVELOPED + _OTHER, ["urban", "other"]),
     },
     _AS_NLCD,
 )
@@ -76,6 +78,7 @@ def run(data: Path, repetitions: int = 40) -> dict[str, pd.DataFrame]:
         "no covariates": simulate(matched, few, covariates=[]),
         "M1": simulate(matched, few, variant="m1"),
         "M2": simulate(matched, few, variant="m2"),
+        "open water included": simulate(populations(data, STATES, WITH_WATER), few),
         "CDL classes not matched": simulate(populations(data, STATES, UNMATCHED), few),
         "pasture apart": simulate(populations(data, STATES, PASTURE_APART), few),
     }

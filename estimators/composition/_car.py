@@ -1,6 +1,6 @@
 """The structure of a proper CAR effect, and its determinant for every rho."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,26 @@ from scipy.special import expit, log_expit
 from estimators._arrays import Floats
 from estimators.errors import EstimationError
 
-_GRID = np.linspace(-9.0, 11.0, 1024)
-"""Rho's values, as logits of its place in its range. Dense near 1, where much changes."""
+_GRID = 1024
 _DENSE_UP_TO = 500
 _FACTORISATIONS = 41
 
 
 @dataclass(frozen=True)
 class Car:
-    """The precision D - rho C, with rho uniform on its range."""
+    """The precision D - rho C, and the values that rho can take."""
 
     adjacency: csr_array
     degree: Floats
     rho: Floats
     rho_weight: Floats
     """log prior + log det(D - rho C) / 2, up to a constant."""
+
+    def times(self, scale: Floats) -> "Car":
+        """The structure of the effect times an (areas,) scale."""
+        shrink = diags_array(1 / scale)
+        adjacency = csr_array(shrink @ self.adjacency @ shrink)
+        return replace(self, adjacency=adjacency, degree=self.degree / scale**2)
 
 
 def symmetric_weights(neighbours: Any, areas: int) -> csr_array:
@@ -40,37 +45,43 @@ def symmetric_weights(neighbours: Any, areas: int) -> csr_array:
     return both / both.data.mean() if both.nnz else both
 
 
-def car(adjacency: csr_array, negative: bool = True) -> Car:
-    """An island has degree 1, and so an independent effect. Without `negative`, rho exceeds 0."""
+def car(adjacency: csr_array, positive: bool = False) -> Car:
+    """An island has degree 1, and so an independent effect.
+
+    Rho is uniform on its whole range or, given `positive`, Beta(1, 0.2) between 0 and 0.9991.
+    """
     degree = adjacency.sum(axis=1)
     degree = np.where(degree > 0, degree, 1.0)
     if not adjacency.nnz:
         return Car(adjacency, degree, np.zeros(1), np.zeros(1))
     root = diags_array(degree**-0.5)
     scaled = csr_array(root @ adjacency @ root)
+    # Rho's place in its range is on a grid of logits, which is dense near 1, where much changes.
+    logits = np.linspace(-7.0, 7.0, _GRID) if positive else np.linspace(-9.0, 11.0, _GRID)
     if len(degree) <= _DENSE_UP_TO:
         spectrum = np.linalg.eigvalsh(scaled.toarray())
-        rho = _rho(1 / spectrum[0] if negative else 0.0, _GRID)
+        rho = _rho(0.0 if positive else 1 / spectrum[0], logits)
         log_det = np.log1p(-np.outer(rho, spectrum)).sum(axis=1)
     else:
-        rho, log_det = _sparse_log_det(scaled, negative)
-    return Car(adjacency, degree, rho, log_det / 2 + log_expit(_GRID) + log_expit(-_GRID))
+        rho, log_det = _sparse_log_det(scaled, logits, positive)
+    prior = log_expit(logits) + (0.2 if positive else 1.0) * log_expit(-logits)
+    return Car(adjacency, degree, rho, log_det / 2 + prior)
 
 
 def _rho(least: float, logits: Floats) -> Floats:
     return least + (1 - least) * expit(logits)
 
 
-def _sparse_log_det(scaled: csr_array, negative: bool) -> tuple[Floats, Floats]:
+def _sparse_log_det(scaled: csr_array, logits: Floats, positive: bool) -> tuple[Floats, Floats]:
     """A spline through a few sparse factorisations, where eigenvalues would take cubic time."""
     from scipy.interpolate import make_interp_spline
     from scipy.sparse.linalg import eigsh, splu
 
     count, least = scaled.shape[0], 0.0
-    if negative:
+    if not positive:
         start = np.cos(np.arange(count) ** 2.0)
         least = 1 / eigsh(scaled, 1, sigma=-1.001, v0=start, tol=1e-8)[0][0]
-    nodes = np.linspace(_GRID[0], _GRID[-1], _FACTORISATIONS)
+    nodes = np.linspace(logits[0], logits[-1], _FACTORISATIONS)
     values = []
     for rho in _rho(least, nodes):
         factors = splu(
@@ -80,4 +91,4 @@ def _sparse_log_det(scaled: csr_array, negative: bool) -> tuple[Floats, Floats]:
             options={"SymmetricMode": True},
         )
         values.append(np.log(factors.U.diagonal()).sum())
-    return _rho(least, _GRID), make_interp_spline(nodes, values, k=7)(_GRID)
+    return _rho(least, logits), make_interp_spline(nodes, values, k=7)(logits)

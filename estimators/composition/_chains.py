@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from estimators._arrays import Floats
 from estimators.composition import _kernel
@@ -38,6 +38,8 @@ class Stick:
     design: Floats
     """(areas, coefficients)"""
     structure: Car
+    scale: Floats
+    """Multiplies each area's CAR effect."""
     prior: Prior
     phi: Floats
     """The beta dispersion: fixed under M1, a starting value under M2."""
@@ -62,32 +64,31 @@ class StickDraws:
 def _layer(family: int, design: Floats, structure: Car, prior: Prior) -> Layer:
     """A layer with its fixed parts. `Chain` gives it a state."""
     count, terms = design.shape
-    adjacency = structure.adjacency
+    adjacency, degree = structure.adjacency, structure.degree
     lagged = adjacency @ design
+    links = np.empty(adjacency.nnz, _kernel.LINK)
+    links["area"] = np.repeat(np.arange(count), np.diff(adjacency.indptr))
+    links["neighbour"], links["weight"] = adjacency.indices, adjacency.data
+    precisions = np.append(prior.sd, prior.sigma_scale) ** -2.0
     return Layer(
         family=family,
-        design=np.ascontiguousarray(design.T),
-        start=adjacency.indptr.astype(np.uint32),
-        neighbour=adjacency.indices.astype(np.uint32),
-        weight=adjacency.data.astype(float),
-        degree=structure.degree,
-        lagged_design=np.ascontiguousarray(lagged.T),
-        crossed=np.array([design.T @ (structure.degree[:, None] * design), design.T @ lagged]),
-        rho=structure.rho,
-        rho_weight=structure.rho_weight,
-        prior=np.array([np.r_[prior.mean, 0.0], np.r_[prior.sd, prior.sigma_scale] ** -2.0]),
-        sigma_scale=float(prior.sigma_scale),
-        sigma_df=float(prior.sigma_df),
-        stand_in=np.zeros((2, count)),
+        columns=np.ascontiguousarray(np.vstack([design.T, np.zeros(count)])),
         value=np.zeros(count),
-        effect=np.zeros(count),
         parameters=np.zeros(terms + 2),
+        stand_in=np.vstack([np.zeros((4, count)), np.ones(count)]),
+        links=links,
+        start=adjacency.indptr.astype(np.uint32),
+        degree=degree,
+        lagged=np.ascontiguousarray(lagged.T),
+        crossed=np.vstack([design.T @ (degree[:, None] * design), design.T @ lagged]),
+        rho=np.array([structure.rho, structure.rho_weight]),
+        prior=np.array([np.append(prior.mean, prior.sigma_df), precisions]),
         work=np.zeros((terms + 2, terms + 1)),
     )
 
 
 def layers_of(stick: Stick) -> list[Layer]:
-    layers = [_layer(stick.family, stick.design, stick.structure, stick.prior)]
+    layers = [_layer(stick.family, stick.design, stick.structure.times(stick.scale), stick.prior)]
     if stick.family == BETA_AND_VARIANCE:
         independent = car(csr_array((len(stick.z), len(stick.z))))
         layers.append(_layer(DISPERSION, stick.design, independent, stick.prior))
@@ -102,7 +103,7 @@ class Chain:
         self.layers = [
             layer._replace(
                 value=layer.value.copy(),
-                effect=layer.effect.copy(),
+                columns=layer.columns.copy(),
                 parameters=layer.parameters.copy(),
                 stand_in=layer.stand_in.copy(),
             )
@@ -125,7 +126,7 @@ class Chain:
         count = len(self.areas)
         for layer, row in zip(self.layers, state, strict=True):
             layer.value[:], layer.parameters[:] = row[:count], row[count:]
-            layer.effect[:] = layer.value - layer.parameters[:-2] @ layer.design
+            layer.columns[-1] = layer.value - layer.parameters[:-2] @ layer.columns[:-1]
             _kernel.evaluate(layer.family, self.areas, layer.value, np.empty(count))
 
     def scatter(self, stick: Stick) -> None:
@@ -137,15 +138,15 @@ class Chain:
         centres = [(logit(alpha), precision * observed), (np.log(stick.phi), 4.0 * observed)]
         state = []
         for layer, (centre, weight) in zip(self.layers, centres, strict=False):
-            (mean, prior), design = layer.prior[:, :-1], layer.design
+            (mean, prior), design = layer.prior[:, :-1], layer.columns[:-1]
             information = (design * weight) @ design.T + np.diag(prior)
             coefficients = np.linalg.solve(information, design @ (weight * centre) + prior * mean)
             value = (weight * centre + coefficients @ design) / (weight + 1)
             spread = 1 / np.sqrt(weight + 1)
-            layer.stand_in[:] = weight * centre, weight
+            layer.stand_in[:3] = weight * centre, weight, weight * centre
             value += 0.5 * spread * self.rng.standard_normal(len(value))
             sigma = np.exp(self.rng.uniform(-1.5, 0.5))
-            place = int(len(layer.rho) * self.rng.uniform(0.3, 0.7))
+            place = int(layer.rho.shape[1] * self.rng.uniform(0.3, 0.7))
             state.append(np.r_[value, coefficients, sigma, place])
         self.place(np.array(state))
 
@@ -157,31 +158,43 @@ class Chain:
         return kept
 
 
+def _stand_in(family: int, areas: np.ndarray, centre: Floats, sd: Floats) -> Floats:
+    """(3, areas) b, w and width, from the log likelihood near `centre` and far out in its tails."""
+    steps = np.outer([1.5, -1.5, 4.5, -4.5], sd)
+    changes = np.empty(steps.shape)
+    for step, change in zip(steps, changes, strict=True):
+        _kernel.evaluate(family, areas.copy(), centre + step, change)
+    curvature = np.maximum(-(changes[0] + changes[1]) / steps[0] ** 2, 0.0)
+    slope = (changes[0] - changes[1]) / (2 * steps[0])
+    excess = np.max(changes - steps * (slope - curvature * steps / 2), axis=0)
+    width = 1.1 / np.sqrt(np.clip(1 - excess / (4.5**2 / 2), 0.2, 1))
+    fitted = np.array([slope + curvature * centre, curvature, width])
+    return np.where(np.isfinite(fitted).all(axis=0), fitted, [[0.0], [0.0], [1.0]])
+
+
 def _tune(chains: list[Chain], draws: np.ndarray) -> None:
-    """Fit each area's stand-in to its log likelihood, across the range of the (pooled) draws."""
-    count = len(chains[0].areas)
+    """Fit the stand-ins to the range of the chains' pooled draws."""
+    areas, layers = chains[0].areas.copy(), chains[0].layers
+    count = len(areas)
     centre = draws[..., :count].mean(axis=0, dtype=float)
-    reach = 1.5 * draws[..., :count].std(axis=0, dtype=float) + 1e-3
-    areas = chains[0].areas.copy()
-    layers = chains[0].layers
+    sd = draws[..., :count].std(axis=0, dtype=float) + 1e-3
+    for layer, middle in zip(layers, centre, strict=True):
+        _kernel.evaluate(layer.family, areas, middle, np.empty(count))
     if len(layers) > 1:
         delta = float(np.median(draws[:, 1, -2])) ** 2
-        areas["phi_mean"] = draws[:, 1, count:-2].mean(axis=0) @ layers[1].design
+        areas["phi_mean"] = draws[:, 1, count:-2].mean(axis=0) @ layers[1].columns[:-1]
         areas["phi_precision"] = 1 / delta
-        shear = delta * areas["df"] / (delta * areas["df"] + 2)
+        # The part of a change in log alpha (1 - alpha) that log phi takes up, on average.
+        areas["shear"] = delta * areas["df"] / (delta * areas["df"] + 2)
     for which, layer in enumerate(layers):
-        up, down = np.empty(count), np.empty(count)
-        for other, middle in zip(layers, centre, strict=True):
-            _kernel.evaluate(other.family, areas, middle, up)
-        if len(layers) > 1:
-            areas["shear"] = shear
-        _kernel.evaluate(layer.family, areas.copy(), centre[which] + reach[which], up)
-        _kernel.evaluate(layer.family, areas.copy(), centre[which] - reach[which], down)
-        curvature = np.maximum(-(up + down) / reach[which] ** 2, 0.0)
-        slope = (up - down) / (2 * reach[which])
-        fitted = np.array([slope + curvature * centre[which], curvature])
+        slope, curvature, width = _stand_in(layer.family, areas, centre[which], sd[which])
+        if which:
+            tilt, other = curvature * (areas["df"] > 0), areas["log_spread"]
+        else:
+            tilt = areas["phi_precision"] * areas["shear"] * (1 - 2 * expit(centre[0]))
+            other = areas["phi_mean"]
         for chain in chains:
-            chain.layers[which].stand_in[:] = np.where(np.isfinite(fitted).all(axis=0), fitted, 0)
+            chain.layers[which].stand_in[:] = slope, curvature, slope - tilt * other, tilt, width
             chain.areas["shear"] = areas["shear"]
 
 

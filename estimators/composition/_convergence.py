@@ -6,30 +6,42 @@ from scipy.special import ndtri
 
 from estimators._arrays import Floats
 
-_BLOCK = 64
+_DRAWS_AT_ONCE = 64_000
 
 
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Replace each row of (quantities, draws) by the normal scores of its ranks, ties averaged."""
-    count = draws.shape[1]
-    order = np.argsort(draws, axis=1) + count * np.arange(len(draws))[:, None]
-    ordered = draws.ravel()[order]
-    fresh = np.ones(draws.shape, bool)
-    fresh[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    first = np.flatnonzero(fresh)
-    length = np.diff(first, append=draws.size)
-    half_ranks = 1 + np.arange(2 * count - 1) / 2
-    table = ndtri((half_ranks - 0.375) / (count + 0.25)).astype(np.float32)
-    scores = np.empty(draws.size, np.float32)
-    scores[order.ravel()] = np.repeat(table[2 * (first % count) + length - 1], length)
-    return scores.reshape(draws.shape)
+class _NormalScores:
+    """Replaces each row of (quantities, draws) by the normal scores of its ranks."""
+
+    def __init__(self, count: int) -> None:
+        ranks = np.arange(1, count + 1)
+        self.scores = ndtri((ranks - 0.375) / (count + 0.25)).astype(np.float32)
+        # Ties are broken in an order that has nothing to do with chain or time.
+        self.position = np.argsort(np.arange(count) ** 2 * 2**0.5 % 1)
+        self.label = np.argsort(self.position)
+
+    def __call__(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores, and each row's (quantities, 1) median."""
+        # One sort of keys that hold both value and place is much faster than argsort.
+        bits = draws.view(np.int32)
+        keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64) << 32
+        keys |= self.label
+        keys.sort(axis=1)
+        keys &= 0xFFFFFFFF
+        places = self.position.take(keys)
+        places += draws.shape[1] * np.arange(len(draws))[:, None]
+        scores = np.empty(draws.size, np.float32)
+        scores[places] = self.scores
+        middle = draws.take(places[:, [draws.shape[1] // 2 - 1, draws.shape[1] // 2]])
+        return scores.reshape(draws.shape), middle.mean(axis=1, keepdims=True)
 
 
 def _variances(chains: np.ndarray) -> tuple[Floats, Floats]:
     """The within-chain and the overall variance of (quantities, chains, draws)."""
     length = chains.shape[2]
-    within = chains.var(axis=2, ddof=1).mean(axis=1).astype(float)
-    return within, within * (length - 1) / length + chains.mean(axis=2).var(axis=1, ddof=1)
+    means = chains.mean(axis=2).astype(float)
+    squares = np.einsum("qcd,qcd->qc", chains, chains) / length - means**2
+    within = squares.mean(axis=1)
+    return within * length / (length - 1), within + means.var(axis=1, ddof=1)
 
 
 def _effective_size(chains: np.ndarray, within: Floats, overall: Floats) -> Floats:
@@ -55,15 +67,18 @@ def convergence(draws: np.ndarray) -> tuple[Floats, Floats]:
     chains, length, quantities = draws.shape
     half = length // 2
     rhat, size = np.empty(quantities), np.empty(quantities)
-    for start in range(0, quantities, _BLOCK):
-        block = slice(start, start + _BLOCK)
-        rows = np.ascontiguousarray(draws[:, : 2 * half, block].reshape(2 * chains * half, -1).T)
-        middle = np.sort(rows, axis=1)[:, chains * half, None]
-        bulk = _normal_scores(rows).reshape(len(rows), -1, half)
-        tails = _normal_scores(np.abs(rows - middle)).reshape(bulk.shape)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            within, overall = _variances(bulk)
-            tail_within, tail_overall = _variances(tails)
-            rhat[block] = np.sqrt(np.maximum(overall / within, tail_overall / tail_within))
-            size[block] = _effective_size(bulk, within, overall)
-    return np.where(np.isnan(rhat), np.inf, rhat), np.nan_to_num(size)
+    normal_scores = _NormalScores(2 * chains * half)
+    width = max(1, _DRAWS_AT_ONCE // (chains * length))
+    for start in range(0, quantities, width):
+        block = slice(start, start + width)
+        rows = draws[:, : 2 * half, block].reshape(2 * chains * half, -1).T
+        rows = np.ascontiguousarray(rows, np.float32)
+        bulk, median = normal_scores(rows)
+        bulk = bulk.reshape(len(rows), -1, half)
+        tails = normal_scores(np.abs(rows - median))[0].reshape(bulk.shape)
+        (within, overall), (tail_within, tail_overall) = _variances(bulk), _variances(tails)
+        moves = np.isfinite(rows).all(axis=1) & (rows != median).any(axis=1)
+        larger = np.sqrt(np.maximum(overall / within, tail_overall / tail_within))
+        rhat[block] = np.where(moves, larger, np.inf)
+        size[block] = np.where(moves, _effective_size(bulk, within, overall), 0.0)
+    return rhat, size

@@ -154,7 +154,7 @@ def replicate_shares(
     amounts = np.asarray(totals, dtype=float)
     if amounts.ndim != 3 or amounts.shape[1] < 2:
         raise EstimationError("`totals` must be areas by two or more categories by replicates.")
-    require((amounts[..., 0] >= 0).all(axis=1), "A total must be zero or more")
+    require(np.min(amounts[..., 0], axis=1) >= 0, "A total must be zero or more")
     count = vector(psus, "psus", len(amounts))
     equivalent = vector(count if equivalent_psus is None else equivalent_psus, "psus", len(count))
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -89,7 +89,7 @@ class CompositionFit:
 
 def _parameters(stick: Stick, values: np.ndarray) -> dict[str, Floats]:
     """Name the parameters in (draws, layers, areas + coefficients + 2) draws."""
-    named = {}
+    named: dict[str, Floats] = {}
     for layer, (slope, spread) in zip(
         values[:, :, len(stick.z) :].astype(float).swapaxes(0, 1),
         [("beta", "delta"), ("gamma", "delta_phi")],
@@ -106,7 +106,7 @@ def _failure(category: int, areas: int, run: StickDraws, sampling: Sampling) -> 
     rhat, ess = np.nanmax(run.rhat), np.nanmin(run.ess)
     worst = np.nanargmax(run.rhat) if rhat > sampling.max_rhat else np.nanargmin(run.ess)
     reason = (
-        f"after {run.sweeps:,} sweeps R-hat is {rhat:.3f} (at most {sampling.max_rhat:g} passes) "
+        f"after {run.sweeps:,} sweeps R-hat is {rhat:.3f} (at most {sampling.max_rhat} passes) "
         f"and the effective sample size is {ess:,.0f} (at least {sampling.min_ess:,g} passes)"
     )
     return ConvergenceError(category, int(worst) if worst < areas else None, reason)
@@ -130,7 +130,7 @@ def _summary(stick: Stick, run: StickDraws, category: int, design_effect: float)
     effect = eta - regression
     level = effect.mean()
     fitted, alpha = expit(regression + level), expit(eta).mean(axis=0)
-    between = (fitted * (1 - fitted)) ** 2 * effect.var()
+    between = (fitted * (1 - fitted) * stick.scale) ** 2 * ((effect - level) / stick.scale).var()
     within = sampling_variance(stick, alpha, typical_phi)
     residual = (stick.z - fitted) / np.sqrt(sampling_variance(stick, fitted, typical_phi) + between)
     return StickFit(
@@ -186,7 +186,7 @@ def fit_composition(
     """
     areas, categories = direct.shares.shape
     state_weight = _state_weights(direct, weights)
-    structure = car(symmetric_weights(model.neighbours, areas), model.variant != "effective")
+    structure = car(symmetric_weights(model.neighbours, areas), model.variant == "effective")
     effects, sampling = design_effects(direct), model.sampling
     draws = np.empty((sampling.chains * (sampling.draws // 2 * 2), areas, categories), np.float32)
     left, new_left = np.ones(draws.shape[:2]), np.ones(1)

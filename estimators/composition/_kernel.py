@@ -14,13 +14,15 @@ They accept on the exact one, so a poor stand-in costs speed and never correctne
 Numba's cache watches one file at a time, so all compiled code stays in this one.
 """
 
-from math import exp, log, pi, sqrt
+from math import exp, log, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
+from scipy.special import gammaln
 
-from estimators._arrays import Floats, Ints
+from estimators._arrays import Floats
 
 BINOMIAL, BETA, BETA_AND_VARIANCE, DISPERSION = range(4)
 
@@ -30,110 +32,112 @@ AREA = np.dtype(
         for name in (
             *("trials", "z", "log_z", "log_rest", "df", "variance"),
             *("shear", "phi_mean", "phi_precision"),
-            *("eta", "log_phi", "log_spread", "loglik"),
-            *("new_eta", "new_log_phi", "new_log_spread", "new_loglik"),
+            *("eta", "odds", "log_phi", "log_spread", "loglik"),
+            *("new_eta", "new_odds", "new_log_phi", "new_log_spread", "new_loglik"),
         )
     ]
 )
-"""An area's data, state and proposal. `log_spread` is log alpha (1 - alpha)."""
+"""An area's data, state and proposal. `odds` is exp(-|eta|), `log_spread` log alpha (1 - alpha)."""
 
-_HALF_LOG_TWO_PI = 0.5 * log(2 * pi)
-_WALK_EVERY = 5
+LINK = np.dtype([("area", np.uint32), ("neighbour", np.uint32), ("weight", np.float64)])
+
+_OVER_RELAXATION = -0.55
+_WALK_EVERY = 7
 _RHO_STEPS = 3
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
-_inner = njit(
-    error_model="numpy", fastmath={"contract", "arcp"}, no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-)  # fmt: skip
+# Two functions of log x, straight at both ends: what Stirling's formula leaves of log gamma(x),
+# and log(1 + x). Interpolation is good to 5e-7 and several times faster than the C library.
+_TABLE_FROM, _TABLE_STEP = -24.0, 1 / 256
+_LOGS = np.arange(_TABLE_FROM, 24.0, _TABLE_STEP)
+_X = np.exp(np.minimum(_LOGS, 13.0))
+_TABLES = np.array([gammaln(_X) - (_X - 0.5) * np.log(_X) + _X, np.logaddexp(0.0, _LOGS)])
+_TABLES[1, 0] = _TABLES[1, 1]
+_STIRLING, _SOFTPLUS = np.arange(2)
+
+# NaN and infinity keep their meaning, so that a proposal that overflows is rejected.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
+_compiled = njit(cache=True, nogil=True, **_OPTIONS)
+# Wrappers for calls from Python would only lengthen the compilation.
+_inner = njit(**_OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
 
 
 class Layer(NamedTuple):
-    """value = design @ coefficients + u, with u ~ N(0, sigma^2 (D - rho C)^-1)."""
+    """value = X @ coefficients + u, with u ~ N(0, sigma^2 (D - rho C)^-1)."""
 
     family: int
-    design: Floats
-    """(coefficients, areas)"""
-    start: Ints
-    """C in compressed rows, with `neighbour` and `weight`."""
-    neighbour: Ints
-    weight: Floats
-    degree: Floats
-    """(areas,) the diagonal of D."""
-    lagged_design: Floats
-    """(coefficients, areas) design @ C."""
-    crossed: Floats
-    """(2, coefficients, coefficients) X'DX and X'CX."""
-    rho: Floats
-    """(grid,) the values that rho can take."""
-    rho_weight: Floats
-    """(grid,) log prior + log det(D - rho C) / 2."""
-    prior: Floats
-    """(2, coefficients + 1) normal means and precisions; the last is a stand-in for sigma's."""
-    sigma_scale: float
-    sigma_df: float
-    stand_in: Floats
-    """(2, areas) b and w of the log likelihood's stand-in, b x - w x^2 / 2."""
+    columns: Floats
+    """(terms + 1, areas) X' and then u."""
     value: Floats
-    effect: Floats
     parameters: Floats
     """The coefficients, then sigma, then rho's place on the grid."""
+    stand_in: Floats
+    """(5, areas) b and w of the log likelihood's stand-in, b x - w x^2 / 2; c, d; and a width.
+
+    Under M2, b = c + d s follows the other layer, where s is `phi_mean` or `log_spread`. The
+    width stretches an area's proposals where its tails are heavier than the stand-in's.
+    """
+    links: Any
+    """The cells of C, row by row."""
+    start: NDArray[np.uint32]
+    """(areas + 1,) where each area's links begin."""
+    degree: Floats
+    """(areas,) the diagonal of D."""
+    lagged: Floats
+    """(terms, areas) X'C."""
+    crossed: Floats
+    """(2 * terms, terms) X'DX above X'CX."""
+    rho: Floats
+    """(2, grid) the values that rho can take, and log prior + log det(D - rho C) / 2."""
+    prior: Floats
+    """(2, terms + 1) normal means and precisions, and last sigma's half-t df and 1 / scale^2."""
     work: Floats
-    """(coefficients + 4, coefficients + 1) scratch space."""
+    """(terms + 2, terms + 1) scratch space."""
 
 
 @_inner
-def _log_gamma(x: float, log_x: float) -> float:
-    """Stirling's series, good to 1e-9 and several times faster than lgamma, given log x."""
-    shifted = 0.0
-    if x < 5.0:
-        shifted = log_x + log((x + 1.0) * (x + 2.0) * (x + 3.0) * (x + 4.0))
-        x += 5.0
-        log_x = log(x)
-    r = 1.0 / x
-    s = r * r
-    series = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680))))
-    return (x - 0.5) * log_x - x + _HALF_LOG_TWO_PI + series - shifted
+def _look_up(table: int, log_x: float) -> float:
+    place = (log_x - _TABLE_FROM) / _TABLE_STEP
+    last = _TABLES.shape[1] - 2.0
+    row = np.uint32(last if place > last else place if place > 0.0 else 0.0)
+    low, high = _TABLES[table, row], _TABLES[table, row + np.uint32(1)]
+    return low + (place - row) * (high - low)
 
 
 @_inner
 def _propose(family: int, area: Any, value: float) -> float:
     """Note a proposal in the area's record, and return the change in its log likelihood."""
-    eta = area.eta if family == DISPERSION else value
-    odds = exp(-abs(eta))
-    log_larger = -log(1.0 + odds)
-    log_alpha = log_larger + (eta if eta < 0.0 else 0.0)
-    log_rest = log_alpha - eta
-    area.new_eta = eta
     if family == BINOMIAL:
-        area.new_loglik = area.trials * (area.z * eta + log_rest)
+        area.new_eta = value
+        area.new_loglik = area.trials * (area.z * value - _look_up(_SOFTPLUS, value))
         return area.new_loglik - area.loglik
-
-    log_spread = log_alpha + log_rest
-    log_phi, change = value if family == DISPERSION else area.log_phi, 0.0
-    if family == BETA_AND_VARIANCE:
-        # (11) fixes alpha (1 - alpha) / phi, so phi must follow alpha or hold it back.
+    if family == DISPERSION:
+        eta, odds, log_spread, log_phi, change = area.eta, area.odds, area.log_spread, value, 0.0
+    else:
+        eta, odds = value, exp(-abs(value))
+        log_spread = -abs(eta) - 2.0 * log(1.0 + odds)
+        # Under M2, (11) fixes alpha (1 - alpha) / phi, so phi must follow alpha or hold it back.
         step = area.shear * (log_spread - area.log_spread)
-        change = -area.phi_precision * step * (log_phi - area.phi_mean + 0.5 * step)
-        log_phi += step
+        change = -area.phi_precision * step * (area.log_phi - area.phi_mean + 0.5 * step)
+        log_phi = area.log_phi + step
     loglik = 0.0
     if area.trials > 0.0:
-        phi = exp(log_phi)
-        larger = phi / (1.0 + odds)
-        smaller = larger * odds
-        a, b = (smaller, larger) if eta < 0.0 else (larger, smaller)
-        loglik = (a - 1.0) * area.log_z + (b - 1.0) * area.log_rest + _log_gamma(phi, log_phi)
-        loglik -= _log_gamma(a, log_phi + log_alpha) + _log_gamma(b, log_phi + log_rest)
+        phi, larger = exp(log_phi), 1.0 / (1.0 + odds)
+        alpha = larger * odds if eta < 0.0 else larger
+        log_alpha, log_rest = 0.5 * (log_spread + eta), 0.5 * (log_spread - eta)
+        divergence = alpha * (log_alpha - area.log_z) + (1.0 - alpha) * (log_rest - area.log_rest)
+        loglik = 0.5 * (log_phi + log_spread) - phi * divergence + _look_up(_STIRLING, log_phi)
+        loglik -= _look_up(_STIRLING, log_phi + log_alpha) + _look_up(_STIRLING, log_phi + log_rest)
         if area.df > 0.0:
-            ratio = area.variance * (phi + 1.0) * (1.0 + odds) * (1.0 + odds) / odds
-            loglik += 0.5 * area.df * (log(ratio) - ratio)
-    area.new_log_phi, area.new_log_spread, area.new_loglik = log_phi, log_spread, loglik
+            ratio = area.variance * (phi + 1.0) / (larger * larger * odds)
+            loglik += 0.5 * area.df * (_look_up(_SOFTPLUS, log_phi) - log_spread - ratio)
+    area.new_eta, area.new_odds, area.new_log_phi = eta, odds, log_phi
+    area.new_log_spread, area.new_loglik = log_spread, loglik
     return change + loglik - area.loglik
 
 
 @_inner
 def _accept(area: Any) -> None:
-    area.eta, area.log_phi = area.new_eta, area.new_log_phi
+    area.eta, area.odds, area.log_phi = area.new_eta, area.new_odds, area.new_log_phi
     area.log_spread, area.loglik = area.new_log_spread, area.new_loglik
 
 
@@ -163,29 +167,25 @@ def _back_solve(work: Floats, size: int) -> None:
 @_inner
 def _update_areas(rng: np.random.Generator, layer: Layer, areas: Any, walk: float) -> None:
     """Metropolis steps: over-relaxed about the stand-in or, given `walk`, a random walk."""
-    value, effect, stand_in = layer.value, layer.effect, layer.stand_in
-    start, neighbour, weight, degree = layer.start, layer.neighbour, layer.weight, layer.degree
-    rho = layer.rho[int(layer.parameters[-1])]
-    precision = 1.0 / (layer.parameters[-2] * layer.parameters[-2])
+    value, effect, stand_in, links = layer.value, layer.columns[-1], layer.stand_in, layer.links
+    rho, sigma = layer.rho[0, int(layer.parameters[-1])], layer.parameters[-2]
+    precision = 1.0 / (sigma * sigma)
     # Over-relaxation speeds up the smooth patterns that a strong correlation leaves slow.
-    keep = -0.25 - (0.45 * rho * rho * rho * rho if rho > 0.0 else 0.0)
-    noise = sqrt(1.0 - keep * keep)
+    keep = _OVER_RELAXATION - (0.2 * rho * rho * rho * rho if rho > 0.0 else 0.0)
+    keep, noise = (1.0, walk) if walk else (keep, sqrt(1.0 - keep * keep))
     for i in range(len(value)):
         around = 0.0
-        for j in range(start[i], start[i + 1]):
-            around += weight[j] * effect[neighbour[j]]
-        old, own = effect[i], precision * degree[i]
-        pull = precision * rho * around
+        for j in range(layer.start[i], layer.start[i + 1]):
+            around += links[j].weight * effect[links[j].neighbour]
+        old, own, pull = effect[i], precision * layer.degree[i], precision * rho * around
         spread = 1.0 / (own + stand_in[1, i])
-        centre = (pull + stand_in[0, i] - stand_in[1, i] * (value[i] - old)) * spread
-        jump = sqrt(spread) * rng.standard_normal()
-        step = walk * jump if walk else (keep - 1.0) * (old - centre) + noise * jump
-        ratio = _propose(layer.family, areas[i], value[i] + step)
-        if walk:
-            ratio += step * (pull - own * (old + 0.5 * step))
-        else:
-            ratio -= step * (stand_in[0, i] - stand_in[1, i] * (value[i] + 0.5 * step))
-        if ratio + rng.standard_exponential() > 0.0:
+        sd = stand_in[4, i] * sqrt(spread)
+        offset = spread * (stand_in[1, i] * value[i] - stand_in[0, i] + own * old - pull) / sd
+        jump = (keep - 1.0) * offset + noise * rng.standard_normal()
+        step = sd * jump
+        ratio = step * (pull - own * (old + 0.5 * step)) + rng.standard_exponential()
+        ratio += 0.0 if walk else jump * (offset + 0.5 * jump)
+        if ratio + _propose(layer.family, areas[i], value[i] + step) > 0.0:
             _accept(areas[i])
             value[i] += step
             effect[i] += step
@@ -194,19 +194,19 @@ def _update_areas(rng: np.random.Generator, layer: Layer, areas: Any, walk: floa
 @_inner
 def _update_centred(rng: np.random.Generator, layer: Layer) -> None:
     """Draw the coefficients, then rho with sigma integrated out, then sigma."""
-    effect, design, parameters, work = layer.effect, layer.design, layer.parameters, layer.work
-    start, neighbour, weight, degree = layer.start, layer.neighbour, layer.weight, layer.degree
-    terms, count = design.shape
+    columns, parameters, work, prior = layer.columns, layer.parameters, layer.work, layer.prior
+    effect, links, degree, grid = columns[-1], layer.links, layer.degree, layer.rho
+    terms, count = layer.lagged.shape
     place = int(parameters[-1])
-    rho, precision = layer.rho[place], 1.0 / (parameters[-2] * parameters[-2])
+    rho, precision = grid[0, place], 1.0 / (parameters[-2] * parameters[-2])
     for j in range(terms):
         score = 0.0
         for i in range(count):
-            score += (design[j, i] * degree[i] - rho * layer.lagged_design[j, i]) * effect[i]
-        work[-1, j] = precision * score + layer.prior[1, j] * (layer.prior[0, j] - parameters[j])
+            score += (columns[j, i] * degree[i] - rho * layer.lagged[j, i]) * effect[i]
+        work[-1, j] = precision * score + prior[1, j] * (prior[0, j] - parameters[j])
         for k in range(j + 1):
-            work[j, k] = precision * (layer.crossed[0, j, k] - rho * layer.crossed[1, j, k])
-        work[j, j] += layer.prior[1, j]
+            work[j, k] = precision * (layer.crossed[j, k] - rho * layer.crossed[terms + j, k])
+        work[j, j] += prior[1, j]
     _factor(work, terms)
     for j in range(terms):
         work[-1, j] += rng.standard_normal()
@@ -215,59 +215,53 @@ def _update_centred(rng: np.random.Generator, layer: Layer) -> None:
         step = work[-1, j]
         parameters[j] += step
         for i in range(count):
-            effect[i] -= step * design[j, i]
+            effect[i] -= step * columns[j, i]
 
     squares, products = 0.0, 0.0
     for i in range(count):
-        around = 0.0
-        for j in range(start[i], start[i + 1]):
-            around += weight[j] * effect[neighbour[j]]
         squares += degree[i] * effect[i] * effect[i]
-        products += around * effect[i]
+    for j in range(len(links)):
+        products += links[j].weight * effect[links[j].area] * effect[links[j].neighbour]
     # A half-t sigma is a gamma mixture of inverse gamma variances.
-    df = layer.sigma_df
-    mixing = df * precision + 1.0 / (layer.sigma_scale * layer.sigma_scale)
-    squares += 2.0 * df * _gamma(rng, 0.5 * (df + 1.0)) / mixing
-    shape, grid = 0.5 * (count + df), len(layer.rho)
-    density = layer.rho_weight[place] - shape * log(squares - rho * products)
-    for attempt in range(_RHO_STEPS if grid > 1 else 0):
-        reach = grid * (0.1 if attempt == 1 else 0.02 + 0.4 / sqrt(count))
+    df, places = prior[0, terms], grid.shape[1]
+    squares += 2.0 * df * rng.standard_gamma(0.5 * (df + 1.0)) / (df * precision + prior[1, terms])
+    shape = 0.5 * (count + df)
+    density = grid[1, place] - shape * log(squares - rho * products)
+    for attempt in range(_RHO_STEPS if places > 1 else 0):
+        reach = places * (0.2 if attempt == 1 else 0.01 + 0.6 / sqrt(count))
         new = place + round(reach * rng.standard_normal())
-        if 0 <= new < grid:
-            trial = layer.rho_weight[new] - shape * log(squares - layer.rho[new] * products)
+        if 0 <= new < places:
+            trial = grid[1, new] - shape * log(squares - grid[0, new] * products)
             if trial - density + rng.standard_exponential() > 0.0:
                 place, density = new, trial
     parameters[-1] = place
-    parameters[-2] = sqrt(0.5 * (squares - layer.rho[place] * products) / _gamma(rng, shape))
-
-
-@_inner
-def _gamma(rng: np.random.Generator, shape: float) -> float:
-    return rng.standard_gamma(shape)
+    parameters[-2] = sqrt(0.5 * (squares - grid[0, place] * products) / rng.standard_gamma(shape))
 
 
 @_inner
 def _update_together(rng: np.random.Generator, layer: Layer, areas: Any, walk: float) -> None:
-    """One Metropolis step for the coefficients and sigma, with u / sigma held fixed."""
-    value, effect, design, work = layer.value, layer.effect, layer.design, layer.work
+    """One Metropolis step for the coefficients and sigma, with u / sigma held fixed.
+
+    The step in sigma is worked out as a proportion of sigma, whose column is then u itself.
+    """
+    value, columns, work = layer.value, layer.columns, layer.work
     parameters, stand_in, prior = layer.parameters, layer.stand_in, layer.prior
-    terms, count = design.shape
+    terms, count = layer.lagged.shape
     sigma = parameters[terms]
     for j in range(terms + 1):
         for k in range(j + 1):
             total = 0.0
             for i in range(count):
-                first = design[j, i] if j < terms else effect[i] / sigma
-                total += stand_in[1, i] * first * (design[k, i] if k < terms else first)
+                total += stand_in[1, i] * columns[j, i] * columns[k, i]
             work[j, k] = total
-        work[j, j] += prior[1, j]
-        score = prior[1, j] * (prior[0, j] - parameters[j])
+        total = 0.0
         for i in range(count):
-            first = design[j, i] if j < terms else effect[i] / sigma
-            score += first * (stand_in[0, i] - stand_in[1, i] * value[i])
-        work[-1, j] = score
+            total += columns[j, i] * (stand_in[0, i] - stand_in[1, i] * value[i])
+        own = prior[1, j] if j < terms else prior[1, j] * sigma * sigma
+        work[j, j] += own
+        work[-1, j] = total + own * (prior[0, j] - parameters[j] if j < terms else -1.0)
     _factor(work, terms + 1)
-    ratio, keep = 0.0, -0.3
+    ratio, keep = 0.0, _OVER_RELAXATION
     for j in range(terms + 1):
         centre, jump = work[-1, j], rng.standard_normal()
         step = walk * jump if walk else (1.0 - keep) * centre + sqrt(1.0 - keep * keep) * jump
@@ -278,24 +272,21 @@ def _update_together(rng: np.random.Generator, layer: Layer, areas: Any, walk: f
     for j in range(terms):
         ratio += prior[1, j] * work[-1, j] * (prior[0, j] - parameters[j] - 0.5 * work[-1, j])
     # Sigma may change sign, which is the same as changing the sign of every effect.
-    new_sigma = sigma + work[-1, terms]
-    scale = layer.sigma_df * layer.sigma_scale * layer.sigma_scale
-    tails = (scale + sigma * sigma) / (scale + new_sigma * new_sigma)
-    ratio += 0.5 * (layer.sigma_df + 1.0) * log(tails)
-    growth = work[-1, terms] / sigma
+    growth, df, reach = 1.0 + work[-1, terms], prior[0, terms], prior[1, terms] * sigma * sigma
+    ratio += 0.5 * (df + 1.0) * log((df + reach) / (df + reach * growth * growth))
     for i in range(count):
-        moved = value[i] + growth * effect[i]
-        for j in range(terms):
-            moved += work[-1, j] * design[j, i]
+        moved = value[i]
+        for j in range(terms + 1):
+            moved += work[-1, j] * columns[j, i]
         ratio += _propose(layer.family, areas[i], moved)
     if ratio + rng.standard_exponential() > 0.0:
         for i in range(count):
             _accept(areas[i])
             value[i] = areas[i].log_phi if layer.family == DISPERSION else areas[i].eta
-            effect[i] += growth * effect[i]
+            columns[terms, i] *= growth
         for j in range(terms):
             parameters[j] += work[-1, j]
-        parameters[terms] = abs(new_sigma)
+        parameters[terms] = abs(growth * sigma)
 
 
 @_compiled
@@ -314,31 +305,33 @@ def advance(
 
     The second layer is used only where `draws` has room for it.
     """
-    count = len(areas)
+    count, coupled = len(areas), draws.shape[1] > 1
     for sweep in range(len(draws) * thin):
         # Random walks, at many scales, reach the tails that the stand-in underrates.
         walk = 2.0 * exp(0.6 * rng.standard_normal()) if sweep % _WALK_EVERY == 0 else 0.0
         for which in range(draws.shape[1] - 1, -1, -1):
             layer = layers[which]
-            if which:
-                for i in range(count):
-                    layer.effect[i] += areas[i].log_phi - layer.value[i]
-                    layer.value[i] = areas[i].log_phi
+            value, effect, stand_in = layer.value, layer.columns[-1], layer.stand_in
+            for i in range(count if coupled else 0):
+                area = areas[i]
+                other = area.log_spread if which else area.phi_mean
+                stand_in[0, i] = stand_in[2, i] + stand_in[3, i] * other
+                if which:
+                    effect[i] += area.log_phi - value[i]
+                    value[i] = area.log_phi
+            # The dispersions mix well enough on fewer updates.
             if which == 0 or sweep % 2 == 0:
                 _update_areas(rng, layer, areas, walk)
                 _update_centred(rng, layer)
-            if which == 0 or sweep % 4 == 0:
+            if which == 0 or sweep % 8 == 0:
                 _update_together(rng, layer, areas, 0.6 * walk)
-            if which:
-                for i in range(count):
-                    areas[i].phi_mean = layer.value[i] - layer.effect[i]
-                    areas[i].phi_precision = 1.0 / (layer.parameters[-2] * layer.parameters[-2])
+            sigma = layer.parameters[-2]
+            for i in range(count if which else 0):
+                areas[i].phi_mean = value[i] - effect[i]
+                areas[i].phi_precision = 1.0 / (sigma * sigma)
             if (sweep + 1) % thin == 0:
-                row = sweep // thin
+                row = draws[sweep // thin, which]
+                for i in range(count):
+                    row[i] = value[i]
                 for j in range(len(layer.parameters)):
-                    draws[row, which, count + j] = layer.parameters[j]
-        if (sweep + 1) % thin == 0:
-            for i in range(count):
-                draws[sweep // thin, 0, i] = areas[i].eta
-                if draws.shape[1] > 1:
-                    draws[sweep // thin, 1, i] = areas[i].log_phi
+                    row[count + j] = layer.parameters[j]

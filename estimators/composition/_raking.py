@@ -38,7 +38,7 @@ def rake_shares(shares: ArrayLike, weights: ArrayLike, target: ArrayLike) -> Flo
     p = matrix(shares, "shares", len(w))
     if p.shape[1] != len(goal) or not (np.all(goal >= 0) and abs(goal.sum() - 1) < 1e-6):
         raise EstimationError("`target` needs one share for each category, with a sum of 1.")
-    require((p > 0).all(axis=1), "`shares` must be positive")
+    require(np.min(p, axis=1) > 0, "`shares` must be positive")
     require(np.isfinite(w) & (w >= 0) & w.any(), "`weights` must be zero or more, and not all zero")
     present = goal > 0
     w, goal, logs = w / w.sum(), goal[present] / goal.sum(), np.log(p[:, present])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from estimators._arrays import Floats
 from estimators._regression import matrix, require
@@ -27,7 +28,7 @@ def covariate_logits(direct: DirectShares, model: CompositionModel) -> Floats | 
     if amounts.shape != direct.shares.shape:
         raise EstimationError("`covariates` needs one column for each category.")
     total = amounts.sum(axis=1)
-    require((amounts >= 0).all(axis=1), "`covariates` must be zero or more")
+    require(np.min(amounts, axis=1) >= 0, "`covariates` must be zero or more")
     require(total > 0, "An area's `covariates` must not all be zero")
     shares = np.maximum(amounts[:, direct.order] / total[:, None], _LEAST_COVARIATE_SHARE)
     return np.log(shares[:, :-1] / remaining(shares)[:, 1:])
@@ -43,11 +44,13 @@ def _standardised(model: CompositionModel, areas: int) -> Floats:
 
 def _informative_prior(has_covariate: bool, extras: int) -> Prior:
     """A covariate is expected to be about right; the data can overrule that."""
-    if has_covariate:
-        mean, sd = [0.0, 1.0], [1.5, 0.3]
-    else:
-        mean, sd = [0.0], [3.0]
-    return Prior(np.r_[mean, np.zeros(extras)], np.r_[sd, np.full(extras, 0.5)], 1.0, 4.0)
+    mean, sd, sigma = ([0.0, 1.0], [1.0, 0.3], 0.7) if has_covariate else ([0.0], [3.0], 1.5)
+    return Prior(np.r_[mean, np.zeros(extras)], np.r_[sd, np.full(extras, 0.5)], sigma, 4.0)
+
+
+def _effect_scale(logits: Floats) -> Floats:
+    """On the logit scale a map errs most where a category is rare or nearly everything."""
+    return np.maximum(4 * expit(logits) * expit(-logits), 0.02) ** (-1 / 3)
 
 
 def _as_beta(
@@ -70,6 +73,7 @@ def _as_beta(
         stick,
         family=family,
         z=z,
+        scale=np.ones(len(z)),
         prior=vague,
         phi=np.maximum(size - 1, 1.0),
         variance=np.where(usable, variance, np.nan),
@@ -97,6 +101,7 @@ def sticks_of(direct: DirectShares, model: CompositionModel, structure: Car) -> 
             trials=trials[:, k],
             design=np.column_stack([np.ones(areas), *covariate, extras]),
             structure=structure,
+            scale=np.ones(areas) if logits is None else _effect_scale(logits[:, k]),
             prior=prior,
             phi=np.ones(areas),
             variance=np.full(areas, np.nan),

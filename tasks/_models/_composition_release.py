@@ -39,11 +39,12 @@ def _supplied(data: StateData, settings: Composition, totals: StateTotals) -> _T
     rows = data.tables["benchmark_totals"]
     found = [canonical(name) for name in rows[totals.category]]
     wanted = {canonical(name): name for name in settings.categories}
-    faults = [f"{found.count(key)} for {n!r}" for key, n in wanted.items() if found.count(key) != 1]
+    faults = [f"no row for {name!r}" for key, name in wanted.items() if key not in found]
+    faults += [f"several rows for {name!r}" for key, name in wanted.items() if found.count(key) > 1]
     unknown = (name for name in rows[totals.category] if canonical(name) not in wanted)
     faults += [f"the unknown category {name!r}" for name in unknown]
     if faults:
-        fault = f"the rows of state {data.state!r} have {listed(faults)}"
+        fault = f"state {data.state!r} has {listed(faults)}"
         remedy = "Give one row for each name in `categories`, with 0 where the state has none."
         raise InputError(Problem(fault, remedy, totals.path.name, column=totals.category))
     rows = rows.iloc[[found.index(key) for key in wanted]]

@@ -125,7 +125,7 @@ class Composition(Benchmarked):
             f"A stick's logit had an intercept, {''.join(f'{p}, ' for p in predictors)}and "
             f"{effect}.",
             _LIKELIHOODS[self.variant],
-            f"{self.chains} Markov chains ran until every R-hat was at most {self.max_rhat:g} and "
+            f"{self.chains} Markov chains ran until every R-hat was at most {self.max_rhat} and "
             f"every effective sample size at least {self.min_ess:g}.",
             f"Posterior means were raked to sum to one in each area and to the {target} state "
             "shares, and the squared shift was added to the posterior variance."
