@@ -113,7 +113,7 @@ def _paper_states(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["state"].astype(int).isin(PAPER_STATES)]
 
 
-def run(data: Path, repetitions: int = 120) -> dict[str, pd.DataFrame]:
+def run(data: Path, repetitions: int = 100) -> dict[str, pd.DataFrame]:
     """`repetitions` surveys for the main table, and a third as many for the others."""
     everywhere = districts(data, "soybeans")
     soybeans, corn = _paper_states(everywhere), _paper_states(districts(data, "corn"))

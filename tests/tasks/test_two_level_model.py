@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from benchmarks.accuracy.two_level import PAPER_STATES, Trial, districts, measure
 from estimators.errors import EstimationError
 from estimators.two_level import Areas, Structure, pool_fits, pool_likelihoods, predict
 from tasks._in_memory import run_in_memory
@@ -256,8 +257,6 @@ def test_packed_arrays_survive_parquet(tmp_path):
 
 
 def test_the_quick_stats_example_reads_the_files_as_the_simulation_does(shared):
-    from benchmarks.accuracy.two_level import districts
-
     analysis = ingest(load_study(EXAMPLE, data=shared / "data")).analyses["soybeans"]
     assert not any(analysis.problems.values()) and len(analysis.states) == 13
     states = [analysis.state_data(name) for name in analysis.states]
@@ -267,3 +266,12 @@ def test_the_quick_stats_example_reads_the_files_as_the_simulation_does(shared):
     assert_allclose(read[["acres", "fsa", "cdl"]], expected[["truth", "fsa", "cdl"]], 0.01, 600)
     for stage in run_in_memory(analysis.settings, states).values():
         assert_sound(stage)
+
+
+def test_census_soybeans_are_estimated_better_than_directly_and_covered(shared):
+    population = districts(shared / "data", "soybeans")
+    population = population[population["state"].astype(int).isin(PAPER_STATES)]
+    found = measure(Trial("soybeans", population), repetitions=12)
+    assert found["district RMSE / direct"] <= 0.70
+    assert found["state RMSE / direct"] <= 0.90
+    assert found["state coverage"] >= 0.90
