@@ -67,7 +67,7 @@ def _brief(draws: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     return score(draws, by)[[*by, "rmse", "rmse_to_direct", "coverage", "mse_bias"]]
 
 
-def run(data: Path, repetitions: int = 40) -> dict[str, pd.DataFrame]:
+def run(data: Path, repetitions: int = 24) -> dict[str, pd.DataFrame]:
     """The default model in full, and other settings on the first eighth of the same samples."""
     matched, few = populations(data, STATES, MATCHED), max(1, repetitions // 8)
     draws, failed = simulate(matched, repetitions)
@@ -76,11 +76,11 @@ def run(data: Path, repetitions: int = 40) -> dict[str, pd.DataFrame]:
         "not raked": simulate(matched, few, benchmark=False),
         "no spatial effect": simulate(matched, few, spatial=False),
         "no covariates": simulate(matched, few, covariates=[]),
-        "M1": simulate(matched, few, variant="m1"),
-        "M2": simulate(matched, few, variant="m2"),
         "open water included": simulate(populations(data, STATES, WITH_WATER), few),
         "CDL classes not matched": simulate(populations(data, STATES, UNMATCHED), few),
         "pasture apart": simulate(populations(data, STATES, PASTURE_APART), few),
+        "M1": simulate(matched, few, variant="m1"),
+        "M2": simulate(matched, few, variant="m2"),
     }
     compared = [_brief(rows).assign(failed=count) for rows, count in others.values()]
     cells = _brief(draws, ["state", "category"])

@@ -14,8 +14,10 @@ They accept on the exact one, so a poor stand-in costs speed and never correctne
 Numba's cache watches one file at a time, so all compiled code stays in this one.
 """
 
+from collections.abc import Callable
 from math import exp, log, sqrt
 from typing import Any, NamedTuple
+from warnings import warn
 
 import numpy as np
 from numba import njit
@@ -56,9 +58,16 @@ _STIRLING, _SOFTPLUS = np.arange(2)
 
 # NaN and infinity keep their meaning, so that a proposal that overflows is rejected.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
-_compiled = njit(cache=True, nogil=True, **_OPTIONS)
 # Wrappers for calls from Python would only lengthen the compilation.
 _inner = njit(**_OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+
+
+def _compiled(function: Callable[..., None]) -> Callable[..., None]:
+    try:
+        return njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:
+        warn("Each process must compile the sampler: set NUMBA_CACHE_DIR.", stacklevel=1)
+        return njit(nogil=True, **_OPTIONS)(function)
 
 
 class Layer(NamedTuple):

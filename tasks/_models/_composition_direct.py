@@ -130,7 +130,9 @@ def from_areas(data: StateData, settings: Composition) -> Stage:
     psus = direct_shares(shares, variance, column(counted) if counted else None).psus
     direct = direct_shares(shares, variance, psus, order_of(settings, shares, psus))
     sampled = direct.sampled
-    notes: list[Note] = []
+    message = "A variance is blank in {}, which leaves it out of the design effect."
+    blank = sampled & np.isnan(variance).any(axis=1)
+    notes = area_note(data, "variance_not_estimable", blank, message)
     if not counted:
         message = "No sample sizes were given, so each is the one that the area's variances imply."
         notes.append(Note("implied_sample_sizes", message))
