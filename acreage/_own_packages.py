@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-_GENERIC = ("estimators", "flows", "tasks", "warehouse")
+_GENERIC = ("estimators", "warehouse", "tasks", "flows")
 
 
 def claim() -> None:

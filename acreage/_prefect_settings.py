@@ -2,20 +2,6 @@
 
 import os
 
-_PRIVATE = {
-    # Survey points are confidential: nothing calls out.
-    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
-    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-    "DO_NOT_TRACK": "1",
-}
-
-
-def keep_private() -> None:
-    for name, value in _PRIVATE.items():
-        os.environ.setdefault(name, value)
-
 
 def keep_quiet() -> None:
     """Logs still reach the server; the terminal gets Acreage's own summary."""

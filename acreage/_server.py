@@ -9,7 +9,8 @@ from tempfile import TemporaryFile
 from urllib.parse import urlsplit
 
 from acreage._own_packages import python_running
-from acreage._prefect_settings import keep_private, use_own_server
+from acreage._prefect_settings import use_own_server
+from tasks._telemetry import keep_private
 from warehouse._problems import InputError, Problem
 
 PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"

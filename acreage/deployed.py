@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from acreage._own_packages import claim
-from acreage._prefect_settings import keep_private
 
 if TYPE_CHECKING:
     from prefect import Flow
@@ -28,7 +27,6 @@ def __getattr__(name: str) -> Flow:
     if action not in ("run", "retry"):
         raise AttributeError(name)
     claim()
-    keep_private()
     from flows._served import ServedStudy, retry_flow, run_flow
 
     if not key:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sqlite3
 import subprocess
 import sys
@@ -112,6 +113,15 @@ def test_help_and_check_import_neither_prefect_nor_numba(survey):
     checking = imported("check", survey.study)
     assert "pandas" in checking
     assert not checking & {"prefect", "numba"}
+
+
+def test_telemetry_is_off_by_default():
+    script = (
+        "import flows.study, prefect.settings; s = prefect.settings.get_current_settings(); "
+        "print(s.server.analytics_enabled, s.cloud.enable_orchestration_telemetry)"
+    )
+    bare = {k: v for k, v in os.environ.items() if not re.search("TELEMETRY|ANALYTICS", k)}
+    assert subprocess.check_output([sys.executable, "-c", script], env=bare) == b"False False\n"
 
 
 def test_init_drafts_a_study_that_passes_check_and_has_a_schema(survey):

@@ -136,8 +136,9 @@ def prune(folder: OutputFolder, keep: int) -> int:
     """
     if keep < 1:
         raise InputError(Problem("the latest release's stages must stay", "Keep at least 1."))
-    last = read_last_run(folder)
+    read_last_run(folder)  # refuses a folder that is no output folder, before touching it
     with folder.held(wait=0):
+        last = read_last_run(folder)
         with writing(folder, compact=True) as connection:
             query = "SELECT run FROM releases ORDER BY release DESC LIMIT ?"
             runs = [last.id, *(run for (run,) in connection.execute(query, [keep]).fetchall())]
@@ -150,7 +151,9 @@ def prune(folder: OutputFolder, keep: int) -> int:
             for stage in folder.stages.iterdir()
             if re.fullmatch(r"[0-9a-f]{32}-[0-9a-z-]+", stage.name)
             and stage.name not in kept
-            and not (last.outcome == "interrupted" and stage.name.startswith(unfinished))
+            and not (
+                last.outcome in ("running", "interrupted") and stage.name.startswith(unfinished)
+            )
         ]
         for stage in removed:
             shutil.rmtree(stage)

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
@@ -92,14 +93,19 @@ def is_intact(release: Path, number: int) -> bool:
 
 
 def put_in_place(folder: OutputFolder, draft: Path) -> Path | None:
-    """Swap the draft in. Returns where files that a user added or edited were moved, if any."""
+    """Swap the draft in. Returns where files that a user added or edited were saved, if any."""
     for file in draft.iterdir():
         flush(file)
+    aside = _set_aside(folder)
     folder.swap_release(draft)
-    number, published = _listed_files(draft)
+    return aside
+
+
+def _set_aside(folder: OutputFolder) -> Path | None:
+    number, published = _listed_files(folder.release)
     foreign = [
         file
-        for file in (draft.iterdir() if draft.exists() else ())
+        for file in (folder.release.iterdir() if folder.release.exists() else ())
         if not (file.name == MANIFEST and published)
         and not (file.is_file() and published.get(file.name) == file_hash(file))
     ]
@@ -110,5 +116,8 @@ def put_in_place(folder: OutputFolder, draft: Path) -> Path | None:
         aside = aside.with_name(f"{aside.name}-{uuid4().hex[:6]}")
     aside.mkdir(parents=True)
     for file in foreign:
-        file.rename(aside / file.name)
+        if file.is_dir() and not file.is_symlink():
+            shutil.copytree(file, aside / file.name, symlinks=True)
+        else:
+            shutil.copy2(file, aside / file.name, follow_symlinks=False)
     return aside
