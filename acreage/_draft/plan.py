@@ -174,6 +174,7 @@ def _merit(keyed: Keyed, data: Keyed) -> tuple[bool, ...]:
         size_of(table) is not None,
         keyed == data,
         not table.renamed,
+        not table.is_cdl,
         table.first(words.STATE) is not None,
     )
 

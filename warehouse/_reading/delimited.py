@@ -38,7 +38,8 @@ QUICK_FROM_BYTES = 200_000
 # In the order of preference: the commas of names and numbers can be as regular as a delimiter.
 _DELIMITERS = "\t|;,"
 _SPELLED = {"\\t": "\t", "tab": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
-_END = "\ue000end of file"
+# Fed to the reader after the last line: an open quote would swallow it.
+_END = "\ue000\ue001\ue002"
 _DUCKDB = {"autoinstall_known_extensions": False, "autoload_known_extensions": False, "threads": 1}
 
 
@@ -131,8 +132,8 @@ class DelimitedGrid(Grid):
 
     def _survey(self, decoder: Decoder, columns_read: int) -> _Survey:
         survey, delimiter = _Survey(), re.escape(self.delimiter.encode())
-        gap = rb"(?:[ \t]|\xc2\xa0|%b)*+" % delimiter
-        empty_line = re.compile(rb'\n%b(?:" *"%b)*+(?=\n)' % (gap, gap))
+        blank = rb'(?:" *")?(?:(?!%b)[ \t\f\v]|\xc2\xa0)*+' % delimiter
+        empty_line = re.compile(rb"\n%b(?:%b%b)*+(?=\n)" % (blank, delimiter, blank))
         padded_quote = re.compile(rb'"(?:(?<=[\n%b] ")|(?<=  "))' % delimiter)
         for block in decoder.blocks():
             limits.check_rows(decoder.lines - 1, columns_read, self.content.file)

@@ -120,7 +120,8 @@ def _is_remark(record: Record, layout: Layout) -> bool:
     if _FOOTNOTE.match(first) and (len(texts) < width or not any(map(is_number, texts[1:]))):
         return True
     is_prose = " " in first and any(map(str.isalpha, first))
-    return is_prose and width > 1 and (len(texts) == 1 or 2 * len(record.cells) < width)
+    is_split = 2 * len(record.cells) < width and not any(map(is_number, texts))
+    return is_prose and width > 1 and (len(texts) == 1 or is_split)
 
 
 def _opens_footer(foot: Sequence[Record], position: int, layout: Layout) -> bool:
@@ -134,7 +135,9 @@ def _is_total(foot: Sequence[Record], source: TableSource) -> bool:
     """Whether the last record, and no other, is labelled as a total and otherwise has numbers."""
     cells = [cell.strip() for cell in foot[-1].cells]
     labels = [i for i, text in enumerate(cells) if not (means_no_value(text) or is_number(text))]
-    if len(labels) != 1 or not _TOTAL.fullmatch(label := cells[labels[0]]):
+    if not labels or not _TOTAL.fullmatch(label := cells[labels[0]]):
+        return False
+    if not all(re.match(r"(all|total)\b", cells[i], re.IGNORECASE) for i in labels[1:]):
         return False
     others = [cell for record in foot[:-1] for cell in record.cells[labels[0] : labels[0] + 1]]
     asked_for = [code for codes in source.keep.values() for code in codes]

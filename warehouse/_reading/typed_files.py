@@ -81,6 +81,9 @@ class StatisticalGrid(Grid):
     def __init__(self, content: Content, source: TableSource, reader: str) -> None:
         self.content, self.source, self._reader = content, source, reader
         with content.on_disk() as path:
+            # The format does not count its rows, so only its 80-byte records show a cut.
+            if reader == "read_xport" and path.stat().st_size % 80:
+                raise damaged(content.file, EOFError("it ends in the middle of a record"))
             self._details = self._read(path, metadataonly=True)[1]
         self.names = list(self._details.column_names)
         limits.check_columns(len(self.names), content.file)
