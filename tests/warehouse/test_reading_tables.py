@@ -256,7 +256,7 @@ def test_keep_and_drop(read):
         ("id,acres,n\n1,2,3\n4,5,6\n7,8", {}, "row 4: the number of fields is 2"),
         ('id,acres\n1,2\n3,"4\n5,6\n', {}, "row 3: a quote is never closed"),
         ('id,acres\n"a,1\nb,2\nc,3\n"d,4\n', {}, "row 2: a quote is never closed"),
-        ("id,acres\nКурск,1\n".encode("cp1251"), {}, "row 2: .*encoding ="),
+        (b"id,acres\n\xca\xf3\xf0\xf1\xea,1\n", {}, "row 2: .*encoding ="),
         ("id,acres\né,1\n".encode() + b"\xe9,2\n", {}, "row 3: the text mixes"),
         (CLEAN, {"encoding": "rot13"}, "no encoding"),
         (CLEAN, {"delimiter": "ab"}, "cannot be the delimiter"),
