@@ -77,6 +77,11 @@ def test_faults_in_several_files_are_listed_at_once(survey):
         analysis_of(survey)
 
 
+def test_a_state_that_differs_by_a_full_stop_is_pointed_out(survey):
+    survey.set_cell("counties.csv", 4, "state", "AA.")
+    assert "these count as different: 'AA.' and 'AA'" in notes_of(survey)
+
+
 def test_duplicate_ids_name_both_rows(survey):
     counties = survey.table("counties.csv")
     survey.save("counties.csv", pd.concat([counties, counties[:1].assign(id="90000")]))

@@ -183,6 +183,7 @@ def _skeleton(
     if geography.state:
         cells = own.cells(Column(geography.state, "text"))
         states, blanks = checked(cells, Column(geography.state, "category"))
+        findings.lookalikes(cells)
         if blanks:
             raise InputError(*(fault.problem() for fault in blanks))
         row_state, state_names = states.cat.codes.to_numpy(np.int64), list(states.cat.categories)

@@ -86,6 +86,8 @@ def read_design(table: SampleTable, areas: Areas, findings: Findings) -> Design:
     area, state, faults = _located(table, areas)
     for rule in design_columns(source):
         faults += faults_of(table.cells[rule.name, rule.kind], rule)
+    for cells in table.texts(source.stratum):
+        findings.lookalikes(cells)
     stratum = combined([state, *map(_ranks, table.texts(source.stratum))])
     psu = _psus(table, stratum, area)
     weight = np.full(len(area), source.weight_scale)
@@ -140,7 +142,8 @@ def _located(table: SampleTable, areas: Areas) -> tuple[Positions, Positions, li
 
 def _ranks(cells: Cells) -> Positions:
     """Order values as numbers where they are numbers. Spellings of one value share a rank."""
-    texts = pd.Series(cells.values.cat.categories, dtype="str").str.lower()
+    texts = pd.Series(cells.values.cat.categories, dtype="str").str.normalize("NFKC").str.lower()
+    texts = texts.str.replace(r"\s+", " ", regex=True)
     texts = texts.str.replace(r"^0*([0-9]+)(\.0{1,2})?$", r"\1", regex=True)
     is_number = texts.str.fullmatch(r"[-+]?[0-9]*\.?[0-9]+")
     numbers = texts.where(is_number, "inf").astype("float64[pyarrow]").to_numpy(float)

@@ -9,7 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from warehouse._ingest.cells import ABSENT, Fault, Positions
+from warehouse._ids import canonical
+from warehouse._ingest.cells import ABSENT, Cells, Fault, Positions
 from warehouse._problems import InputError, Problem, counted, listed
 from warehouse._reading.source import TableSource
 from warehouse._reading.table import Table
@@ -49,6 +50,15 @@ class Findings:
             )
             level: Literal["info", "warning"] = "info" if len(ids) > matched else "warning"
             self.notes.append(Note("unmatched_ids", message, level, value=len(ids)))
+
+    def lookalikes(self, cells: Cells) -> None:
+        """Warn of values that differ only by marks at their ends, as `IA.` does from `IA`."""
+        keys = {canonical(text): text for text in cells.values.cat.categories.tolist()}
+        bare = {text: canonical(key.strip(".,;:'\"*")) for key, text in keys.items()}
+        if odd := [t for t, key in bare.items() if key in keys and keys[key] != t]:
+            pairs = listed(f"{text!r} and {keys[bare[text]]!r}" for text in odd)
+            message = f"{cells.file}, column {cells.column!r}: these count as different: {pairs}."
+            self.warn("lookalike_values", message, len(odd))
 
     @contextmanager
     def carrying_on(self) -> Iterator[None]:
