@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, tril
 
 from estimators._arrays import Floats, Ints
 
-_BLOCK = 48
+_BLOCK = 24
 
 
 class Band:

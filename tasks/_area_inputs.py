@@ -1,7 +1,7 @@
 """The areas of one state, or of many, made ready for an area-level estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -109,6 +109,8 @@ class Variances:
     """The value of the variable at which each holds."""
     modelled: Floats
     powers: dict[str, float]
+    effect_level: Floats | None = None
+    """What the area effect's variance is proportional to, in place of `effect_scale`."""
 
 
 @dataclass(frozen=True)
@@ -201,7 +203,7 @@ class AreaInputs:
             self.transform.forward(level) + beside,
             np.where(self.exact, 0, variance),
             self.design.to_numpy(),
-            self.column("scale"),
+            self.column("scale") if variances.effect_level is None else variances.effect_level**0.5,
         )
 
     def _predictors(self, level: Floats) -> dict[str, tuple[Floats, float]]:
@@ -259,7 +261,8 @@ class AreaInputs:
             np.array([power for _, power in predictors.values()]),
         )
         result = self._modelled(level, function)
-        if not (with_regression and self._has_level and self.replaced.any()):
+        by_level = self.settings.scales_by_level
+        if not (with_regression and self._has_level and (by_level or self.replaced.any())):
             return result
         # A variance taken at the direct estimate is small just when that estimate is too low,
         # which would weight it too much. So take it at the EBLUP, or halfway if that is nearer
@@ -270,7 +273,8 @@ class AreaInputs:
             synthetic = self._level(self.transform.inverse(fit.synthetic))
             own = np.minimum(fit.direct_weight, 0.5)
             level = self._level(own * direct + (1 - own) * synthetic)
-            result = self._modelled(level, function)
+            effect_level = synthetic if by_level else None
+            result = replace(self._modelled(level, function), effect_level=effect_level)
         return result
 
 

@@ -34,7 +34,7 @@ _READINGS = {
     "normality": (
         "The residuals are consistent with a normal distribution.",
         "The residuals are skewed or heavy-tailed, so some intervals may be too short. "
-        "Try a `transform`, `effect_scale` or `smooth_variances`.",
+        "Review `transform`, `effect_scale` and `smooth_variances`.",
     ),
     "outlier": (
         "The largest residual, in {area}, is no larger than chance would give.",
@@ -42,12 +42,12 @@ _READINGS = {
     ),
     "curvature": (
         "The residuals show no curve against the fitted values.",
-        "The residuals curve against the fitted values. Try a `transform` or another covariate.",
+        "The residuals curve against the fitted values. Review the covariates and `transform`.",
     ),
     "spread": (
         "The residuals' spread shows no trend with the fitted values.",
         "The residuals' spread changes with the fitted values, so intervals are too short at one "
-        "end. Try `effect_scale`, `effect_power` or a `transform`.",
+        "end. Review `effect_scale` and `transform`.",
     ),
 }
 

@@ -16,7 +16,7 @@ from tasks._simulation import against_truth, score
 from warehouse._analyses import settings_class
 from warehouse._state_data import Sample, StateData
 
-SEED = 4177
+SEED = 90_311
 STATES = ("CO", "DE", "GA", "IA", "PA", "RI")
 ACRES_A_PLOT = 6_000
 UNSAMPLED_SHARE = 0.1
@@ -32,12 +32,11 @@ LEGEND = Legend(
 )
 USES = ("forest", "cropland", "developed")
 
-_SCALED = {"effect_scale": "cdl", "effect_power": 1, "smooth_variances": True}
 _ARCSINE = {"transform": "arcsine", "transform_covariates": "cdl", "smooth_variances": True}
 VARIANTS: dict[str, dict[str, Any]] = {
     "direct variances": {"smooth_variances": False},
+    "smoothed, one effect variance": {"smooth_variances": True, "effect_by_level": False},
     "smoothed": {"smooth_variances": True},
-    "scaled, smoothed": _SCALED,
     "arcsine, smoothed": _ARCSINE,
     "spatial, arcsine, smoothed": _ARCSINE | {"model": "spatial_fay_herriot"},
 }
@@ -46,7 +45,7 @@ Draw = Callable[[Population, str, np.random.Generator], StateData]
 
 
 def _with_covariates(data: StateData, use: str, **columns: np.ndarray) -> StateData:
-    areas = pd.DataFrame({"cdl": data.areas[use].clip(lower=1), **columns})
+    areas = pd.DataFrame({"cdl": data.areas[use], **columns})
     return replace(data, areas=areas)
 
 

@@ -163,6 +163,9 @@ def _predictions(
         *fitted.parameters,
         Parameter("log_likelihood", fit.log_likelihood),
     ]
+    if variances.effect_level is not None:
+        message = "The area effect's variance is `effect_variance` times the regression's value."
+        notes.append(Note("effect_by_level", message))
     if inputs.replaced.any():
         parameters += [Parameter(f"variance power of {k}", v) for k, v in variances.powers.items()]
     working, checked = inputs.working(variances), ~np.isnan(fit.residuals)

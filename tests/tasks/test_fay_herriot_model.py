@@ -148,6 +148,21 @@ def test_effect_scale_is_a_fit_to_rates():
     assert_allclose(totals[["estimate", "se"]].div(size, axis=0), rates[["estimate", "se"]])
 
 
+def test_an_effect_that_follows_the_level_gives_large_areas_honest_intervals():
+    rng = np.random.default_rng(7)
+    x = rng.lognormal(6, 1.2, 2000)
+    truth = x + np.sqrt(x) * rng.normal(size=2000)
+    state = StateData("A", pd.DataFrame({"y": rng.poisson(truth), "v": truth, "x": x}))
+    large = x > np.quantile(x, 0.8)
+
+    def coverage(**keys):
+        rows = run(state, smooth_variances=True, **keys).areas
+        return ((rows["lower"] < truth) & (truth < rows["upper"]))[large].mean()
+
+    assert coverage() == pytest.approx(0.95, abs=0.03)
+    assert coverage(effect_by_level=False) < 0.8
+
+
 def test_the_log_transform_is_nearly_unbiased_and_covers():
     rng = np.random.default_rng(3)
     x = rng.uniform(1, 50, 4000)

@@ -11,6 +11,7 @@ AREA_LEVEL = {"name": "t", "direct": "y", "variance": "v", "covariates": ["x"]}
     [
         ({"covariates": [], "intercept": False}, "give `covariates`"),
         ({"covariates": ["y"]}, "both `direct` and a covariate"),
+        ({"effect_by_level": True, "transform": "log"}, "goes with neither"),
         ({"effect_power": 1}, "needs `effect_scale`"),
         ({"transform_covariates": "x"}, "needs a `transform`"),
         ({"transform": "log", "transform_covariates": "z"}, "among the numeric"),

@@ -82,6 +82,9 @@ class AreaLevel(DirectInput, Bounded):
     """A positive area column. The effect's variance is proportional to a power of it."""
     effect_power: float = Field(2.0, ge=0, le=4)
     """That power: 2 makes the effect's standard deviation proportional to the column."""
+    effect_by_level: bool | None = None
+    """Make the effect's variance proportional to the regression's value, for a variable that is
+    never negative. By default, with smoothed variances and no `effect_scale` or `transform`."""
     smooth_variances: bool | None = None
     """Replace all sampling variances by a variance function's. By default, only a sample's."""
     zero_variances: Literal["model", "exact"] = "model"
@@ -92,6 +95,11 @@ class AreaLevel(DirectInput, Bounded):
     @property
     def smooths(self) -> bool:
         return self.direct is None if self.smooth_variances is None else self.smooth_variances
+
+    @property
+    def scales_by_level(self) -> bool:
+        default = self.smooths and not self.effect_scale and self.transform == "none"
+        return default if self.effect_by_level is None else self.effect_by_level
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -123,6 +131,8 @@ class AreaLevel(DirectInput, Bounded):
             raise ValueError(f"{self.effect_scale!r} cannot be both `effect_scale` and a factor")
         if self.effect_power != 2 and not self.effect_scale:
             raise ValueError("`effect_power` needs `effect_scale`")
+        if self.effect_by_level and (self.effect_scale or self.transform != "none"):
+            raise ValueError("`effect_by_level` goes with neither `effect_scale` nor `transform`")
         if self.transform_covariates and self.transform == "none":
             raise ValueError("`transform_covariates` needs a `transform`")
         if not set(self.transform_covariates) <= set(self.covariates) - set(self.factors):
@@ -143,6 +153,11 @@ class AreaLevel(DirectInput, Bounded):
             text += (
                 f"The area effect's variance is proportional to {self.effect_scale!r} to the "
                 f"power {self.effect_power:g}. "
+            )
+        if self.scales_by_level:
+            text += (
+                "Where the variable is never negative, the area effect's variance is proportional "
+                "to the regression's value. "
             )
         which = "All" if self.smooths else "Unknown"
         return (
