@@ -134,8 +134,8 @@ def _from_areas(data: StateData, settings: DirectInput) -> Stage:
         return area_column(data, name).to_numpy(float) if name else np.full(len(data.areas), np.nan)
 
     direct = column(settings.direct)
-    spread = column(settings.variance or settings.se or settings.cv)
-    if settings.cv:
+    spread = column(settings.variance or settings.se or settings.cv_percent)
+    if settings.cv_percent:
         spread = spread / 100 * direct
     sampled = ~np.isnan(direct)
     variance = np.where(sampled, spread if settings.variance else spread**2, np.nan)

@@ -86,7 +86,7 @@ def _for_an_estimate(
     text.set("name", name)
     text.set("model", "fay_herriot", '"spatial_fay_herriot" also borrows from neighbours')
     text.set("direct", name, "CHECK: a guess." if estimate.is_guess else "")
-    remark = "CHECK: it must be in percent." if estimate.key == "cv" else ""
+    remark = "CHECK: it must be in percent." if estimate.key == "cv_percent" else ""
     text.set(estimate.key, name_in_study(table, estimate.spread), remark)
     count = table.first(words.COUNT[1:], numeric=True) or table.first(words.COUNT, numeric=True)
     text.set("n", count and name_in_study(table, count))

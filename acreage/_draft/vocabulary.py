@@ -62,7 +62,7 @@ NOT_A_MEASURE = _named(
     r"(.*_)?(id|code|cd|cn|year|date|lat|lon|long|latitude|longitude)|.*(code|cd|ansi|fp|fips)"
     r"|intpt.*|polyid|.num|column_\d+|region|division"
 )
-SPREADS = {"variance": "var|variance|vardir", "se": "se|sd|std_?err(or)?", "cv": "cv|rse"}
+SPREADS = {"variance": "var|variance|vardir", "se": "se|sd|std_?err(or)?", "cv_percent": "cv|rse"}
 AVERAGE = re.compile(r"mean|share|prop|pct|percent|rate|per_|_acre$|yield")
 
 NRI_USES = {

@@ -242,7 +242,7 @@ def test_the_shared_stage_and_replicate_totals_agree_with_the_model():
 def test_the_shared_stage_from_area_columns():
     areas = pd.DataFrame({"y": [10, np.nan, 30], "cv": [10, np.nan, 20]}, index=list("abc"))
     data = StateData("S", areas)
-    total = direct_stage(data, Input(name="a", direct="y", cv="cv"))
+    total = direct_stage(data, Input(name="a", direct="y", cv_percent="cv"))
     np.testing.assert_allclose(total.areas["variance"], [1, np.nan, 36])
     assert total.state.loc[0, ["direct", "variance"]].tolist() == pytest.approx([40, 37])
     settings = Input(name="a", direct="y", se="cv", statistic="mean")

@@ -90,6 +90,9 @@ class ConservationNeeds(ManyTotals):
                 columns.append(Column(name, "number", True, least, most, required_with=source))
         return columns
 
+    def uses_replicates(self) -> bool:
+        return False
+
     def describe(self) -> str:
         text = (
             f"Area totals of {', '.join(self.variables)} were expanded from the stratified sample, "

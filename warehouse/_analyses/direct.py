@@ -53,6 +53,9 @@ class Direct(Analysis):
     def taylor(self) -> bool:
         return self.variance_method == "taylor" or bool(self.calibrate)
 
+    def uses_replicates(self) -> bool:
+        return not self.taylor
+
     def _column(self, name: str) -> Column:
         if self.codes:
             return coded_column(name, self.codes)

@@ -114,6 +114,9 @@ class FarmSurvey(ManyTotals):
         fitted = self.intercept and bool(self.requested & {"regression", "modified"})
         return self.cells is None and (fitted or "d2" in self.requested)
 
+    def uses_replicates(self) -> bool:
+        return False
+
     def describe(self) -> str:
         text = (
             f"Area totals of {', '.join(self.variables)} were estimated by "

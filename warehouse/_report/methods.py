@@ -27,7 +27,7 @@ def methods_of(release: Release, analysis: Analysis) -> list[str]:
     source = f"The areas' data are from {joined(dict.fromkeys(t.path.name for t in tables))}."
     if study.sample and analysis.sample_columns():
         source += f" {_design(study.sample)}"
-        if _uses_replicates(analysis):
+        if analysis.uses_replicates():
             source += f" {_replication(study.sample, analysis)}"
     bounds = study.release
     flags = (
@@ -55,11 +55,6 @@ def _design(sample: SampleSource) -> str:
         files = joined(control.path.name for control in sample.controls)
         sentences.append(f"The weights are {how} to the totals in {files}.")
     return " ".join(sentences)
-
-
-def _uses_replicates(analysis: Analysis) -> bool:
-    by_formula = analysis.model in ("farm_survey", "conservation_needs")
-    return not (by_formula or getattr(analysis, "taylor", False))
 
 
 def _replication(sample: SampleSource, analysis: Analysis) -> str:

@@ -71,6 +71,10 @@ class Analysis(Section):
     def uses_neighbours(self) -> bool:
         return False
 
+    def uses_replicates(self) -> bool:
+        """Whether its sampling variances come from replicate weights, for the methods paragraph."""
+        return True
+
     def needs_size(self) -> bool:
         """Whether the geography must have `size`."""
         return False
@@ -152,7 +156,7 @@ class DirectInput(Analysis):
     """The area column of their sampling variances."""
     se: str | None = None
     """Or of their standard errors."""
-    cv: str | None = None
+    cv_percent: str | None = None
     """Or of their coefficients of variation, in percent."""
     n: str | None = None
     """The area column of sample sizes, with `direct`."""
@@ -165,13 +169,15 @@ class DirectInput(Analysis):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        spreads = sum(column is not None for column in (self.variance, self.se, self.cv))
+        spreads = sum(column is not None for column in (self.variance, self.se, self.cv_percent))
         if (self.direct is None) == (self.variable is None):
             raise ValueError("give either `direct` (an area column) or `variable` (a sample one)")
         if self.direct and spreads != 1:
-            raise ValueError("`direct` needs exactly one of `variance`, `se` and `cv`")
+            raise ValueError("`direct` needs exactly one of `variance`, `se` and `cv_percent`")
         if self.variable and (spreads or self.n):
-            raise ValueError("`variance`, `se`, `cv` and `n` go with `direct`, not `variable`")
+            raise ValueError(
+                "`variance`, `se`, `cv_percent` and `n` go with `direct`, not `variable`"
+            )
         if self.direct and self.codes:
             raise ValueError("`codes` goes with `variable`, not `direct`")
         return self
@@ -182,7 +188,7 @@ class DirectInput(Analysis):
         return [coded_column(self.variable, self.codes)]
 
     def area_columns(self) -> list[Column]:
-        spread = self.variance or self.se or self.cv
+        spread = self.variance or self.se or self.cv_percent
         if self.direct is None or spread is None:
             return []
         counts = [Column(self.n, blank=True, minimum=0)] if self.n else []
