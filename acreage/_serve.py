@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from acreage import _display as display
 from acreage import deployed
+from acreage._cluster import check_cluster
 from acreage._prefect_settings import keep_quiet
 from acreage._server import PASSWORD, OwnServer, prefect_server, users_server_address
 from warehouse._problems import InputError, Problem
@@ -40,6 +41,9 @@ def serve_studies(options: Namespace) -> bool:
     keep_quiet()
     with prefect_server(options.host, options.port, temporary=False) as server:
         studies = _served_studies(options)
+        for served in studies.values() if options.scheduler else ():
+            served.out.mkdir(parents=True, exist_ok=True)
+            check_cluster(options.scheduler, served.out)
         os.environ[deployed._SERVED] = json.dumps(
             {key: served.model_dump(mode="json") for key, served in studies.items()}
         )

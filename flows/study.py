@@ -53,7 +53,12 @@ def run_study(
         analyses=tuple(analyses or ()),
         allow_partial=allow_partial,
     )
-    return _execute(_PREPARED.get() or Run(request, Path(out)))
+    return _execute(_prepared_or_new(request, Path(out)))
+
+
+def _prepared_or_new(request: Request, out: Path) -> Run:
+    # Kept out of the flow's body, which Dask pickles along with every global that it names.
+    return _PREPARED.get() or Run(request, out)
 
 
 @contextmanager

@@ -40,7 +40,8 @@ def serving(survey, *options, env=None):
 @pytest.fixture
 def page(require):
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=require("chromium"))
+        offline = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        browser = playwright.chromium.launch(executable_path=require("chromium"), args=offline)
         page = browser.new_page()
         page.set_default_timeout(120_000)
         expect.set_options(timeout=120_000)
@@ -59,7 +60,6 @@ def test_a_run_fails_in_the_ui_and_retry_refits_the_corrected_state(survey, page
     sound = survey.change("BB", "<b>x</b>|*y*")
     with serving(survey) as (url, _):
         env = {"PREFECT_API_URL": f"{url}/api"}
-        page.route(lambda address: not address.startswith(url), lambda route: route.abort())
         page.goto(f"{url}/v2/deployments/deployment/{deployments_of(env)['run']['id']}/run")
         page.get_by_role("button", name="Select states").click()
         for state in ("AA", "BB", "CC"):
