@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
 from estimators._arrays import Floats
 from estimators.composition import _kernel
 from estimators.composition._car import Car, car
 from estimators.composition._convergence import convergence
-from estimators.composition._kernel import BETA_AND_VARIANCE, BINOMIAL, DISPERSION, Layer
+from estimators.composition._kernel import BETA, BETA_AND_VARIANCE, BINOMIAL, DISPERSION, Layer
 from estimators.composition._options import Sampling
 
 _TUNING_ROUNDS = (0.15, 0.25, 0.6)
@@ -42,7 +43,7 @@ class Stick:
     """Multiplies each area's CAR effect."""
     prior: Prior
     phi: Floats
-    """The beta dispersion: fixed under M1, a starting value under M2."""
+    """The beta dispersion: fixed where `df` is zero, as under M1, and otherwise a start."""
     variance: Floats
     df: Floats
     """The degrees of freedom of `variance` in (11); zero leaves it out."""
@@ -61,8 +62,9 @@ class StickDraws:
     converged: bool
 
 
-def _layer(family: int, design: Floats, structure: Car, prior: Prior) -> Layer:
+def _layer(family: int, stick: Stick, structure: Car, scale: Floats) -> Layer:
     """A layer with its fixed parts. `Chain` gives it a state."""
+    design, prior, structure = stick.design, stick.prior, structure.times(scale)
     count, terms = design.shape
     adjacency, degree = structure.adjacency, structure.degree
     lagged = adjacency @ design
@@ -79,6 +81,7 @@ def _layer(family: int, design: Floats, structure: Car, prior: Prior) -> Layer:
         links=links,
         start=adjacency.indptr.astype(np.uint32),
         degree=degree,
+        level=np.array([scale, adjacency @ scale, connected_components(adjacency)[1]]),
         lagged=np.ascontiguousarray(lagged.T),
         crossed=np.vstack([design.T @ (degree[:, None] * design), design.T @ lagged]),
         rho=np.array([structure.rho, structure.rho_weight]),
@@ -88,10 +91,10 @@ def _layer(family: int, design: Floats, structure: Car, prior: Prior) -> Layer:
 
 
 def layers_of(stick: Stick) -> list[Layer]:
-    layers = [_layer(stick.family, stick.design, stick.structure.times(stick.scale), stick.prior)]
+    layers = [_layer(stick.family, stick, stick.structure, stick.scale)]
     if stick.family == BETA_AND_VARIANCE:
         independent = car(csr_array((len(stick.z), len(stick.z))))
-        layers.append(_layer(DISPERSION, stick.design, independent, stick.prior))
+        layers.append(_layer(DISPERSION, stick, independent, np.ones(len(stick.z))))
     return layers
 
 
@@ -119,7 +122,7 @@ class Chain:
         if stick.family != BINOMIAL:
             self.areas["log_z"], self.areas["log_rest"] = np.log(z), np.log1p(-z)
             self.areas["df"], self.areas["variance"] = stick.df, stick.variance
-            self.areas["log_phi"] = np.log(stick.phi)
+            self.areas["fixed_log_phi"] = np.log(stick.phi)
 
     def place(self, state: Floats) -> None:
         """Go to (layers, areas + coefficients + 2) values and parameters."""
@@ -135,7 +138,7 @@ class Chain:
         successes = self.areas["z"] * stick.trials
         alpha = (successes + 0.5) / (stick.trials + 1)
         precision = (stick.trials + 1) * alpha * (1 - alpha)
-        centres = [(logit(alpha), precision * observed), (np.log(stick.phi), 4.0 * observed)]
+        centres = [(logit(alpha), precision * observed), (np.log(stick.phi), 4.0 * (stick.df > 0))]
         state = []
         for layer, (centre, weight) in zip(self.layers, centres, strict=False):
             (mean, prior), design = layer.prior[:, :-1], layer.columns[:-1]
@@ -166,6 +169,10 @@ def _stand_in(family: int, areas: np.ndarray, centre: Floats, sd: Floats) -> Flo
         _kernel.evaluate(family, areas.copy(), centre + step, change)
     curvature = np.maximum(-(changes[0] + changes[1]) / steps[0] ** 2, 0.0)
     slope = (changes[0] - changes[1]) / (2 * steps[0])
+    # A likelihood with a wall on one side, as at z = 0, looks far sharper than the draws allow.
+    sharpest = 1.3 if family in (BINOMIAL, BETA) else 5.0
+    blunting = np.maximum(curvature * sd**2 / sharpest, 1.0)
+    slope, curvature = slope / blunting, curvature / blunting
     excess = np.max(changes - steps * (slope - curvature * steps / 2), axis=0)
     width = 1.1 / np.sqrt(np.clip(1 - excess / (4.5**2 / 2), 0.2, 1))
     fitted = np.array([slope + curvature * centre, curvature, width])
@@ -189,7 +196,7 @@ def _tune(chains: list[Chain], draws: np.ndarray) -> None:
     for which, layer in enumerate(layers):
         slope, curvature, width = _stand_in(layer.family, areas, centre[which], sd[which])
         if which:
-            tilt, other = curvature * (areas["df"] > 0), areas["log_spread"]
+            tilt, other = curvature, areas["log_spread"]
         else:
             tilt = areas["phi_precision"] * areas["shear"] * (1 - 2 * expit(centre[0]))
             other = areas["phi_mean"]

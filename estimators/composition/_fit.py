@@ -115,9 +115,9 @@ def _failure(category: int, areas: int, run: StickDraws, sampling: Sampling) -> 
 def _logits_and_dispersions(stick: Stick, values: np.ndarray) -> tuple[Floats, Floats]:
     """(draws, areas) each, from as many evenly spaced draws as the checks need."""
     chosen = values[:: -(-len(values) // _CHECK_DRAWS), :, : len(stick.z)].astype(float)
-    eta = chosen[:, 0]
-    phi = np.exp(chosen[:, 1]) if chosen.shape[1] > 1 else np.broadcast_to(stick.phi, eta.shape)
-    return eta, phi
+    if chosen.shape[1] == 1:
+        return chosen[:, 0], np.broadcast_to(stick.phi, chosen[:, 0].shape)
+    return chosen[:, 0], np.where(stick.df > 0, np.exp(chosen[:, 1]), stick.phi)
 
 
 def _summary(stick: Stick, run: StickDraws, category: int, design_effect: float) -> StickFit:
@@ -189,7 +189,7 @@ def fit_composition(
     structure = car(symmetric_weights(model.neighbours, areas), model.variant == "effective")
     effects, sampling = design_effects(direct), model.sampling
     draws = np.empty((sampling.chains * (sampling.draws // 2 * 2), areas, categories), np.float32)
-    left, new_left = np.ones(draws.shape[:2]), np.ones(1)
+    left, new_left = np.ones(draws.shape[:2], np.float32), np.ones(1)
     new_state, fits = {}, []
     sticks = sticks_of(direct, model, structure)
     for stick, category, stream in zip(sticks, direct.order, rng.spawn(len(sticks)), strict=False):
@@ -198,9 +198,8 @@ def fit_composition(
             raise _failure(int(category), areas, run, sampling)
         fits.append(_summary(stick, run, int(category), float(effects[category])))
         values = run.values.reshape(-1, *run.values.shape[2:])
-        alpha = expit(values[:, 0, :areas].astype(float))
-        draws[:, :, category] = left * alpha
-        left *= 1 - alpha
+        draws[:, :, category] = left * expit(values[:, 0, :areas])
+        left *= expit(-values[:, 0, :areas])
         eta, phi = _logits_and_dispersions(stick, values)
         trials = new_left * direct.equivalent_psus / effects[category]
         z = replicate_z(stick, expit(eta), phi, trials, stream)

@@ -7,6 +7,8 @@ of its mean and, under M2, another for its log dispersion. A sweep updates a lay
 2. the coefficients, rho and sigma, given the layer's values;
 3. the coefficients and sigma, given the standardised effects, which moves all values together.
 
+Now and then the effects of a whole connected part of the map are shifted too.
+
 Steps 2 and 3 interweave the centred and non-centred forms, so sigma mixes whether the sample is
 strong or weak. Steps 1 and 3 propose from a quadratic stand-in for each area's log likelihood.
 They accept on the exact one, so a poor stand-in costs speed and never correctness.
@@ -32,7 +34,7 @@ AREA = np.dtype(
     [
         (name, np.float64)
         for name in (
-            *("trials", "z", "log_z", "log_rest", "df", "variance"),
+            *("trials", "z", "log_z", "log_rest", "df", "variance", "fixed_log_phi"),
             *("shear", "phi_mean", "phi_precision"),
             *("eta", "odds", "log_phi", "log_spread", "loglik"),
             *("new_eta", "new_odds", "new_log_phi", "new_log_spread", "new_loglik"),
@@ -59,7 +61,8 @@ _STIRLING, _SOFTPLUS = np.arange(2)
 # NaN and infinity keep their meaning, so that a proposal that overflows is rejected.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
 # Wrappers for calls from Python would only lengthen the compilation.
-_inner = njit(**_OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inner = njit(**_OPTIONS, **_UNWRAPPED)
 
 
 def _compiled(function: Callable[..., None]) -> Callable[..., None]:
@@ -91,6 +94,8 @@ class Layer(NamedTuple):
     """(areas + 1,) where each area's links begin."""
     degree: Floats
     """(areas,) the diagonal of D."""
+    level: Floats
+    """(3, areas) the smoothest pattern that u can have, C times it, and each area's component."""
     lagged: Floats
     """(terms, areas) X'C."""
     crossed: Floats
@@ -104,7 +109,7 @@ class Layer(NamedTuple):
 
 
 @_inner
-def _look_up(table: int, log_x: float) -> float:
+def _look_up(table: np.integer, log_x: float) -> float:
     place = (log_x - _TABLE_FROM) / _TABLE_STEP
     last = _TABLES.shape[1] - 2.0
     row = np.uint32(last if place > last else place if place > 0.0 else 0.0)
@@ -128,8 +133,10 @@ def _propose(family: int, area: Any, value: float) -> float:
         step = area.shear * (log_spread - area.log_spread)
         change = -area.phi_precision * step * (area.log_phi - area.phi_mean + 0.5 * step)
         log_phi = area.log_phi + step
+    area.new_eta, area.new_odds, area.new_log_phi = eta, odds, log_phi
     loglik = 0.0
     if area.trials > 0.0:
+        log_phi = log_phi if area.df > 0.0 else area.fixed_log_phi
         phi, larger = exp(log_phi), 1.0 / (1.0 + odds)
         alpha = larger * odds if eta < 0.0 else larger
         log_alpha, log_rest = 0.5 * (log_spread + eta), 0.5 * (log_spread - eta)
@@ -139,7 +146,6 @@ def _propose(family: int, area: Any, value: float) -> float:
         if area.df > 0.0:
             ratio = area.variance * (phi + 1.0) / (larger * larger * odds)
             loglik += 0.5 * area.df * (_look_up(_SOFTPLUS, log_phi) - log_spread - ratio)
-    area.new_eta, area.new_odds, area.new_log_phi = eta, odds, log_phi
     area.new_log_spread, area.new_loglik = log_spread, loglik
     return change + loglik - area.loglik
 
@@ -298,6 +304,33 @@ def _update_together(rng: np.random.Generator, layer: Layer, areas: Any, walk: f
         parameters[terms] = abs(growth * sigma)
 
 
+@_inner
+def _update_level(rng: np.random.Generator, layer: Layer, areas: Any, walk: float) -> None:
+    """Shift u in one connected part of the map, by a step on the scale of its prior.
+
+    With rho near 1 the prior hardly holds that level, nor do the data of an absent category.
+    """
+    value, effect, level = layer.value, layer.columns[-1], layer.level
+    rho, sigma = layer.rho[0, int(layer.parameters[-1])], layer.parameters[-2]
+    part = level[2, int(rng.random() * len(value))]
+    stiffness, pull = 0.0, 0.0
+    for i in range(len(value)):
+        if level[2, i] == part:
+            force = (layer.degree[i] * level[0, i] - rho * level[1, i]) / (sigma * sigma)
+            stiffness += force * level[0, i]
+            pull += force * effect[i]
+    step = walk * rng.standard_normal() / sqrt(stiffness)
+    ratio = rng.standard_exponential() - step * (pull + 0.5 * step * stiffness)
+    for i in range(len(value)):
+        if level[2, i] == part:
+            ratio += _propose(layer.family, areas[i], value[i] + step * level[0, i])
+    for i in range(len(value) if ratio > 0.0 else 0):
+        if level[2, i] == part:
+            _accept(areas[i])
+            value[i] = areas[i].eta
+            effect[i] += step * level[0, i]
+
+
 @_compiled
 def evaluate(family: int, areas: Any, values: Floats, changes: Floats) -> None:
     """Move the areas to (areas,) `values`, and put the changes in log likelihood in `changes`."""
@@ -334,6 +367,8 @@ def advance(
                 _update_centred(rng, layer)
             if which == 0 or sweep % 8 == 0:
                 _update_together(rng, layer, areas, 0.6 * walk)
+            if which == 0 and walk and len(layer.links):
+                _update_level(rng, layer, areas, 0.6 * walk)
             sigma = layer.parameters[-2]
             for i in range(count if which else 0):
                 areas[i].phi_mean = value[i] - effect[i]

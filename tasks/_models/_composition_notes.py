@@ -52,11 +52,10 @@ def _stick_notes(data: StateData, stick: StickFit, variant: str, name: str) -> I
         )
         yield Note("variant_replaced", message, "warning", category=name)
     if stick.imputed.any():
-        source = "the design effect" if variant == "m1" else "the dispersion model alone"
         message = (
             f"The stick of {name!r} is 0 or 1 or has no variance in "
             f"{listed(data.areas.index[stick.imputed])}. Zeros were replaced, and the dispersion "
-            f'comes from {source}. `variant = "effective"` needs neither.'
+            'comes from the design effect. `variant = "effective"` needs neither.'
         )
         yield Note("zeros_replaced", message, "warning", stick.imputed.sum(), category=name)
     for code, result, source in (

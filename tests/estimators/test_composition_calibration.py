@@ -72,7 +72,7 @@ class Simulator:
             return np.array(state), replace(stick, z=z)
         if self.variant == "m2":
             state.append(self.layer(np.eye(AREAS), 1, 0))
-            phi = np.exp(state[1][:AREAS])
+            phi = np.where(stick.df > 0, np.exp(state[1][:AREAS]), phi)
         z = rng.beta(alpha * phi, (1 - alpha) * phi).clip(1e-300, 1 - 1e-16)
         df = np.maximum(stick.df, 1)
         variance = alpha * (1 - alpha) / (phi + 1) * rng.chisquare(df) / df

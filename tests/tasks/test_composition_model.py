@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import block_diag
 
 from benchmarks.accuracy._cover_sample import populations
 from benchmarks.accuracy.composition import MATCHED, simulate
@@ -129,6 +130,14 @@ def test_a_category_with_no_rows_is_zero_but_not_certainly_so(variant, order):
     assert [note.category for note in notes(stage, "category_absent")] == ["wood"]
     assert not wide(stage, "estimate")[:, 2].any()
     assert wide(stage, "upper")[:, 2].max() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_absent_category_mixes_quickly_in_a_small_state_without_covariates(seed):
+    data, _ = make_state([2, 5, 3, 12, 10], mix=(5, 3, 1e-9), seed=seed)
+    halves = block_diag([lattice(1, 2), lattice(1, 3)], format="csr")
+    stage = run(replace(data, neighbours=halves) if seed % 2 else data, covariates=[])
+    assert notes(stage, "sweeps")[0].value < 20_000
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
