@@ -13,7 +13,9 @@ from tasks._simulation import against_truth, score
 from warehouse._analyses.urban_change import UrbanChange
 
 STATES = ("CA", "CO", "DE", "GA", "IA", "KS", "NV", "OR", "PA", "RI", "UT", "VT")
-SEED = 20_011
+UNSEEN_STATES = ("AR", "IN", "KY", "LA", "MA", "MD", "ME", "MT", "ND", "NY", "OK", "WY")
+"""States that played no part in the choice of the model or its constants."""
+SEED = 31_100
 SCENARIOS = {
     "parts of counties": Scenario(parts=True),
     "three points a segment": Scenario(points=3),
@@ -25,8 +27,7 @@ _VARIANTS: dict[str, dict[str, Any]] = {"gamma": {}, "paper": {"variant": "paper
 _SETTINGS: dict[str, dict[str, Any]] = {
     "gamma": {},
     "gamma, not benchmarked": {"benchmark": False},
-    "gamma, effect_power = 2": {"effect_power": 2},
-    "paper": {"variant": "paper"},
+    "gamma, outlier_share = 0": {"outlier_share": 0},
     "paper, not benchmarked": {"variant": "paper", "benchmark": False},
 }
 _SAMPLES_A_POPULATION = 5
@@ -70,18 +71,20 @@ def _brief(draws: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     return score(draws, keys)[[*keys, "rmse", "rmse_to_direct", "coverage", "mse_bias"]]
 
 
-def run(data: Path, repetitions: int = 50) -> dict[str, pd.DataFrame]:
-    """Both variants in the main design, and in other designs with a fifth of the samples."""
-    table, few = counties(data), max(1, repetitions // 5)
+def run(data: Path, repetitions: int = 40) -> dict[str, pd.DataFrame]:
+    """Both variants in the main design, and in other designs with fewer samples."""
+    table, few = counties(data), max(1, repetitions // 8)
     draws, checks = simulate(table, Scenario(), repetitions)
     sizes = ["under 100", "100 to 1,000", "1,000 to 10,000", "over 10,000"]
     draws["acres gained"] = pd.cut(draws["truth"], [-np.inf, 1e2, 1e3, 1e4, np.inf], labels=sizes)
     others = [simulate(table, s, few)[0].assign(design=name) for name, s in SCENARIOS.items()]
-    levels = {f"below {level}": checks["p_value"] < level for level in (0.05, 0.001)}
-    rejected = checks.assign(**levels).groupby(["variant", "check"])[list(levels)].mean()
+    unseen = simulate(table, Scenario(), 2 * few, states=UNSEEN_STATES)[0]
+    checks["below 0.05"] = checks["p_value"] < 0.05
+    rejected = checks.groupby(["variant", "check"])["below 0.05"].mean()
     zeros = (draws["direct"] == 0).mean()
     return {
         "Urban change, all states": _brief(draws).assign(direct_zeros=zeros),
+        "Urban change, unseen states": _brief(unseen),
         "Urban change by state": _brief(draws, ["state"]),
         "Urban change by true gain": _brief(draws, ["acres gained"]),
         "Urban change, other designs": _brief(pd.concat(others), ["design"]),

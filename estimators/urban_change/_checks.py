@@ -85,8 +85,13 @@ class _Groups:
         return _ratio(self.sum(values), self.count())
 
     def t(self, difference: Floats, variance: Floats | None = None) -> Floats:
-        spread = self.sum(difference**2 if variance is None else variance)
-        return _ratio(self.sum(difference), np.sqrt(spread))
+        total, spread = self.sum(difference), self.sum(difference**2)
+        if variance is not None:
+            # Left uncentred, the spread would grow with the very bias that it is to show.
+            count = self.count()
+            centred = _ratio(count * spread - total**2, count - 1)
+            spread = np.fmax(centred, self.sum(variance))
+        return _ratio(total, np.sqrt(spread))
 
 
 def group_tables(data: ChangeData, fit: ChangeFit, groups: int = 10) -> GroupTables:
@@ -98,8 +103,8 @@ def group_tables(data: ChangeData, fit: ChangeFit, groups: int = 10) -> GroupTab
     model's to the same sum as the direct ones.
 
     In acres many direct estimates are zero and the rest are skewed. So for the gamma model,
-    Table 1 takes its standard errors from the model, and Table 2 averages variances and shows
-    the roots. There are fewer groups where one would have under four areas.
+    Table 1 uses the larger of the model's and the group's own standard error, and Table 2 averages
+    variances and shows the roots. There are fewer groups where one would have under four areas.
     """
     if groups < 2 or not data.sampled.any():
         raise EstimationError("The tables need a sampled area, and `groups` of 2 or more.")

@@ -19,6 +19,9 @@ _NODES = 7
 _MEAN_FLOOR = 0.002
 _OWN_VARIANCE_AT = 10.0
 _POOL_TRACTS = 5.0
+_OUTLIER_SHAPE = 0.3
+_OUTLIER_EXCESS = 2.0
+_LEAST_SHAPE = 0.04
 _BORROWED_SD = (1.0, 0.7, 0.5)
 
 
@@ -38,6 +41,8 @@ class GammaPrior:
 class GammaFit(ChangeFit):
     """Posterior summaries of the gamma model."""
 
+    outlier_probability: Floats
+    """(areas,) the posterior probability that population does not explain the area's change."""
     theta: Floats
     """(3,) posterior means of log(level), logit(mix) and log(shape)."""
     theta_sd: Floats
@@ -115,6 +120,7 @@ def gamma_model(
     psu_weight: ArrayLike,
     *,
     effect_power: float = 1.6,
+    outlier_share: float = 0.1,
     prior: GammaPrior | None = None,
 ) -> GammaFit:
     """Predict change d_i under a gamma model with a scaled Poisson likelihood.
@@ -124,7 +130,10 @@ def gamma_model(
         mu_i = level * (mix * z_1i + (1 - mix) * z_2i)
 
     The first line is (3.6) of Wang, Fuller and Opsomer, V(D) proportional to E(D), used as a
-    quasi-likelihood. Given the parameters, d_i is gamma with mean alpha D_i + (1 - alpha) mu_i,
+    quasi-likelihood. Mines, plants and bases grow without people, so with probability
+    `outlier_share` d_i has instead the shape 0.3 and the mean mu_i + 2 * level * mean(z).
+
+    Given the parameters and the kind of area, d_i is gamma with mean alpha D_i + (1 - alpha) mu_i,
     alpha = 1 / (1 + a_i phi_i / mu_i). The three parameters are integrated out by quadrature. The
     limits are those of a gamma with the posterior's mean and variance, and the lower one is zero
     unless the sample shows a gain. A loss is fitted as zero.
@@ -132,6 +141,7 @@ def gamma_model(
     Args:
         psu_weight: (areas,) the mean weight of a PSU; unused for an unsampled area.
         effect_power: the variance of d_i is proportional to mu_i to this power.
+        outlier_share: the prior probability that an area is an outlier.
         prior: by default a weak one; `GammaFit.as_prior` gives one from a fit to other areas.
     """
     prior, sampled = prior or GammaPrior(), data.sampled
@@ -139,6 +149,8 @@ def gamma_model(
     require(np.isfinite(weight) & (weight > 0), "A sampled area needs `psu_weight` > 0")
     if not 1 <= effect_power <= 2:
         raise EstimationError(f"`effect_power` must be between 1 and 2, not {effect_power}.")
+    if not 0 <= outlier_share < 1:
+        raise EstimationError(f"`outlier_share` must be from 0 to below 1, not {outlier_share}.")
     if not data.covariates.any():
         raise EstimationError("Every covariate is zero. Scale them to a change above zero.")
     # A mean of zero would leave no room for change that the sample then finds.
@@ -148,44 +160,59 @@ def gamma_model(
     tract = _tract(data, weight, prior.tract)
     phi = _dispersion(data, tract * weight)
     count, exposure = data.gain / phi, sampled / phi
+    # With no sample to rule it out, a sliver would be given part of an average area's change.
+    excess = _OUTLIER_EXCESS * np.where(sampled, typical.mean(), typical.clip(max=typical.mean()))
+    shares = np.array([1 - outlier_share, outlier_share])[:, None, None]
 
-    def mean_and_shape(theta: Floats) -> tuple[Floats, Floats]:
+    def kinds(theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """(2, nodes, areas) mean, shape and log likelihood for an ordinary area and an outlier."""
         level, mix, shape = theta.T[:, :, None]
-        mu = np.exp(level) * (expit(mix) * z[:, 0] + expit(-mix) * z[:, 1])
-        return mu, np.exp(shape) * (mu / reference) ** (2 - effect_power)
+        usual = np.exp(level) * (expit(mix) * z[:, 0] + expit(-mix) * z[:, 1])
+        mu = np.array([usual, usual + np.exp(level) * excess])
+        a = np.full_like(mu, _OUTLIER_SHAPE)
+        a[0] = np.exp(shape) * (usual / reference) ** (2 - effect_power)
+        odds = mu / phi / a
+        fit = -betaln(a, count + 1) - np.log(a + count) - a * np.log1p(odds)
+        with np.errstate(divide="ignore"):
+            return mu, a, np.log(shares) + sampled * (fit - count * np.log1p(1 / odds))
 
     def log_density(theta: Floats) -> Floats:
-        mu, a = (values[:, sampled] for values in mean_and_shape(theta))
-        y, odds = count[sampled], mu * exposure[sampled] / a
-        terms = -betaln(a, y + 1) - np.log(a + y) - a * np.log1p(odds) - y * np.log1p(1 / odds)
-        return terms.sum(axis=1) - (((theta - prior.mean) / prior.sd) ** 2).sum(axis=1) / 2
+        distance = (((theta - prior.mean) / prior.sd) ** 2).sum(axis=1)
+        return np.logaddexp(*kinds(theta)[2]).sum(axis=1) - distance / 2
 
     nodes, mass = _quadrature(log_density, prior)
-    mu, a = mean_and_shape(nodes)
-    rate = a / mu + exposure
+    mu, a, likelihood = kinds(nodes)
+    chance, rate = softmax(likelihood, axis=0), a / mu + exposure
     means = (a + count) / rate
-    estimate, synthetic, theta = mass @ means, mass @ mu, mass @ nodes
-    shared = (means - estimate).T * np.sqrt(mass)
-    mse = mass @ (means / rate) + (shared**2).sum(axis=1)
-    lower, upper = (gammaincinv(estimate**2 / mse, p) * mse / estimate for p in (0.025, 0.975))
+
+    def average(values: Floats) -> Floats:
+        return mass @ (chance * values).sum(axis=0)
+
+    estimate, synthetic, theta = average(means), mass @ mu[0], mass @ nodes
+    mse = average(means / rate + (means - estimate) ** 2)
+    shared = ((chance * means).sum(axis=0) - estimate).T * np.sqrt(mass)
+    # Below this shape a gamma's upper limit falls as its variance grows.
+    matched = np.maximum(estimate**2 / mse, _LEAST_SHAPE)
+    lower, upper = (gammaincinv(matched, p) * estimate / matched for p in (0.025, 0.975))
     blank = np.where(sampled, 0, np.nan)
     return GammaFit(
         estimate=estimate,
         mse=mse,
         lower=np.where(data.gain > 0, lower, 0),
-        upper=np.maximum(upper, estimate),
+        upper=upper,
         synthetic=synthetic,
-        direct_weight=mass @ (exposure / rate),
+        direct_weight=average(exposure / rate),
         shared_error=shared,
         scale=FitScale(
             observed=data.gain + blank,
             fitted=synthetic,
-            marginal_variance=mass @ (mu**2 / a) + phi * synthetic + blank,
+            marginal_variance=mass @ (mu[0] ** 2 / a[0]) + phi * synthetic + blank,
             direct_variance=data.variance + blank,
             modelled_variance=tract * weight * np.abs(data.direct),
             sampling_variance=phi * estimate + blank,
             prediction_variance=mse,
         ),
+        outlier_probability=mass @ chance[1],
         theta=theta,
         theta_sd=np.sqrt(mass @ (nodes - theta) ** 2),
         reference=reference,

@@ -64,7 +64,7 @@ class FitScale:
     fitted: Floats
     """The regression's value, which every area has."""
     marginal_variance: Floats
-    """The model's variance of `observed - fitted`."""
+    """The model's variance of `observed - fitted`, in an area that is no outlier."""
     direct_variance: Floats
     modelled_variance: Floats
     """What the variance model expects `direct_variance` to be."""

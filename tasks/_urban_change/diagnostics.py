@@ -11,7 +11,8 @@ from tasks._urban_change.inputs import COVARIATES, areas_note
 from warehouse._analyses.urban_change import UrbanChange
 from warehouse._stage import Note, Stage
 
-_WARN_BELOW = 0.001
+_WARN_BELOW = 0.01
+_OUTLIER = 0.9
 
 
 def _area_notes(names: pd.Index, fitted: Fitted, settings: UrbanChange) -> list[Note]:
@@ -29,7 +30,8 @@ def _area_notes(names: pd.Index, fitted: Fitted, settings: UrbanChange) -> list[
         message = "The state's sample shows no net growth. Quote the areas' upper limits."
         notes.append(Note("no_growth", message, "warning", float(np.nansum(data.direct))))
     if not isinstance(fit, RootFit):
-        return notes
+        message = "Population does not explain the change in {}, so the sample has more weight."
+        return notes + areas_note("outlier", message, names[fit.outlier_probability > _OUTLIER])
     found = fit.parameters
     ratio = found.between / found.within
     if ratio < settings.min_variance_ratio:
@@ -71,7 +73,7 @@ def _checks(tables: GroupTables, paper: bool) -> tuple[list[Note], dict[str, pd.
     variances = _group_frame(tables.variance).assign(
         prediction_se=tables.prediction_se, efficiency=tables.efficiency
     )
-    # Only the gamma model's mean test is near enough to its nominal level to raise a warning.
+    # Only the gamma model's mean test keeps its level when many direct estimates are zero.
     notes = [_test_note("mean", tables.mean, not paper)]
     notes.append(_test_note("variance", tables.variance, False))
     if np.isfinite(tables.r_squared):

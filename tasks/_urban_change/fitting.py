@@ -22,7 +22,7 @@ from estimators.urban_change import (
 )
 from tasks._model import StateWork
 from tasks._urban_change.inputs import APPORTIONED, COVARIATES, state_change
-from warehouse._analyses.urban_change import PAPER_CONSTANTS, UrbanChange
+from warehouse._analyses.urban_change import GAMMA_CONSTANTS, PAPER_CONSTANTS, UrbanChange
 from warehouse._stage import Note, Parameter, Stage
 
 _LEAST_GAINING_AREAS = 3
@@ -51,6 +51,11 @@ def _constants(settings: UrbanChange) -> RootConstants:
     return RootConstants(**{name: getattr(settings, name) for name in PAPER_CONSTANTS})
 
 
+def _gamma(data: ChangeData, weight: Floats, settings: UrbanChange, prior: GammaPrior) -> GammaFit:
+    constants = {name: getattr(settings, name) for name in GAMMA_CONSTANTS}
+    return gamma_model(data, weight, prior=prior, **constants)
+
+
 def plain_fit(works: Sequence[StateWork], settings: UrbanChange) -> Fitted | str:
     """The fit to these states alone, or the reason that there is none."""
     data, weight = _stacked(works)
@@ -63,7 +68,7 @@ def plain_fit(works: Sequence[StateWork], settings: UrbanChange) -> Fitted | str
         return f"Only {gaining.sum()} area(s) have a sampled gain with a usable variance."
     if settings.variant == "paper":
         return Fitted(data, root_model(data, _constants(settings)), "urban_change_paper")
-    fit = gamma_model(data, weight, effect_power=settings.effect_power)
+    fit = _gamma(data, weight, settings, GammaPrior())
     return Fitted(data, fit, "urban_change_gamma")
 
 
@@ -176,5 +181,5 @@ def borrowed_fit(work: StateWork, settings: UrbanChange, pooled: Stage) -> Fitte
             prior = replace(prior, tract=existing if sampled else 1.0)
             message = "New tracts are assumed to be as large as a PSU's existing urban land."
             notes += [Note("tract_size_assumed", message, value=existing)] if sampled else []
-    gamma = gamma_model(data, weight, effect_power=settings.effect_power, prior=prior)
+    gamma = _gamma(data, weight, settings, prior)
     return Fitted(data, gamma, f"urban_change_gamma_{method}", tuple(notes))

@@ -23,13 +23,16 @@ from estimators.urban_change import (
 TRACT = 300.0
 
 
-def counted(areas=60, seed=0):
+def counted(areas=60, seed=0, outliers=False):
     """Data from the gamma model itself, and the true changes."""
     rng = np.random.default_rng(seed)
     z = rng.lognormal(6, 1.2, (areas, 1)) * rng.lognormal(0, 0.6, (areas, 2))
     mean = z @ [0.4, 0.6]
     shape = 3 * (mean / 2000) ** 0.4
     truth = rng.gamma(shape, mean / shape)
+    if outliers:
+        wide = rng.gamma(0.3, (mean + 2 * z.mean()) / 0.3)
+        truth = np.where(rng.random(areas) < 0.1, wide, truth)
     direct = TRACT * rng.poisson(truth / TRACT)
     return ChangeData(direct, TRACT * direct, rng.integers(1, 150, areas), z), truth
 
@@ -162,19 +165,24 @@ def test_the_gamma_posterior_matches_importance_sampling_from_the_prior():
     z = data.covariates
     mean = np.exp(level) * (expit(mix) * z[:, 0] + expit(-mix) * z[:, 1])
     a, counts = np.exp(shape) * (mean / fit.reference) ** 0.4, np.rint(data.direct / TRACT)
+    outlier = rng.random(mean.shape) < 0.1
+    mean, a = mean + outlier * 2 * np.exp(level) * z.mean(), np.where(outlier, 0.3, a)
     mass = softmax(stats.nbinom.logpmf(counts, a, a / (a + mean / TRACT)).sum(axis=1))
-    draws = rng.gamma(a + counts, 1 / (a / mean + 1 / TRACT))
+    given = stats.gamma(a + counts, scale=1 / (a / mean + 1 / TRACT))
+    draws, within = given.mean(), mass @ given.var()
+    assert_allclose(fit.outlier_probability, mass @ outlier, atol=0.01)
     assert fit.tract == pytest.approx(TRACT)
     assert_allclose(fit.estimate, mass @ draws, rtol=0.03)
-    assert_allclose(fit.mse, mass @ (draws - mass @ draws) ** 2, rtol=0.12)
+    assert_allclose(fit.mse, within + mass @ (draws - mass @ draws) ** 2, rtol=0.1)
     total = draws.sum(axis=1)
-    assert fit.total_mse(np.ones(12)) == pytest.approx(mass @ (total - mass @ total) ** 2, rel=0.05)
+    expected = within.sum() + mass @ (total - mass @ total) ** 2
+    assert fit.total_mse(np.ones(12)) == pytest.approx(expected, rel=0.03)
 
 
 def test_under_its_own_model_the_gamma_fit_covers_and_its_check_keeps_its_level():
     covered, errors, p_values = [], [], []
     for seed in range(150):
-        data, truth = counted(40, seed)
+        data, truth = counted(40, seed, outliers=True)
         fit = gamma_model(data, np.ones(40))
         covered.append((fit.lower <= truth) & (truth <= fit.upper))
         errors.append([(fit.estimate - truth) ** 2, fit.mse, (data.direct - truth) ** 2])
@@ -182,9 +190,19 @@ def test_under_its_own_model_the_gamma_fit_covers_and_its_check_keeps_its_level(
     actual, claimed, direct = np.mean(errors, axis=(0, 2))
     assert 0.94 < np.mean(covered) < 0.98
     assert claimed == pytest.approx(actual, rel=0.12)
-    assert actual < 0.8 * direct
+    assert actual < 0.9 * direct
     assert np.mean(np.array(p_values) < 0.05) < 0.06
-    assert np.mean(np.array(p_values) < 0.001) < 0.01
+    assert np.mean(np.array(p_values) < 0.01) < 0.01
+
+
+def test_the_mean_check_keeps_its_level_when_nearly_all_direct_estimates_are_zero():
+    p_values = []
+    for seed in range(100):
+        data, truth = counted(60, seed, outliers=True)
+        direct = 6000.0 * np.random.default_rng(seed).poisson(truth / 6000)
+        sparse = changed(data, direct=direct, variance=6000 * direct)
+        p_values.append(group_tables(sparse, gamma_model(sparse, np.ones(60))).mean.p_value)
+    assert min(p_values) > 0.01
 
 
 def test_the_mean_check_finds_a_wrong_regression():
@@ -192,7 +210,17 @@ def test_the_mean_check_finds_a_wrong_regression():
     middle = np.abs(np.log(data.covariates.mean(axis=1)) - 6.5) < 0.3
     wrong = changed(data, direct=data.direct * (1 + 5 * middle))
     wrong = changed(wrong, variance=TRACT * wrong.direct)
-    assert group_tables(wrong, gamma_model(wrong, np.ones(200))).mean.p_value < 0.001
+    assert group_tables(wrong, gamma_model(wrong, np.ones(200))).mean.p_value < 0.01
+
+
+def test_a_large_gain_where_few_people_live_is_believed():
+    data = counted()[0]
+    least = data.covariates.sum(axis=1).argmin()
+    direct = np.where(np.arange(60) == least, 30 * TRACT, data.direct)
+    data = changed(data, direct=direct, variance=TRACT * direct)
+    fit, light = (gamma_model(data, np.ones(60), outlier_share=share) for share in (0.1, 0))
+    assert fit.outlier_probability[least] > 0.99
+    assert fit.estimate[least] > 0.9 * direct[least] > 1.5 * light.estimate[least]
 
 
 def test_a_precise_direct_estimate_is_kept():

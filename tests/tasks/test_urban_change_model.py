@@ -122,6 +122,13 @@ def test_a_supplied_total_replaces_the_direct_one():
     assert_allclose(stage.state[["estimate", "se"]], [[9e4, 50]])
 
 
+def test_an_outlier_is_named():
+    data = state()
+    least = data.areas["p0"].argmin()
+    stage = run(with_change(data, data.sample.area == least, np.arange(30.0)))
+    assert [note.area for note in stage.notes if note.code == "outlier"] == [f"A{least:02}"]
+
+
 def test_leaving_county_out_makes_each_area_its_own():
     data = state()
     data.areas["county"] = data.areas.index
@@ -167,7 +174,9 @@ def test_unsampled_and_one_psu_areas(variant):
     ]
     assert rows["direct_se"][:2].isna().all()
     assert (rows["se"][:2] > 0).all()
-    assert rows["estimate"][0] == pytest.approx(covariates(stage)["synthetic"][0])
+    without_outliers = {"outlier_share": 0} if variant == "gamma" else {}
+    plain = run(state(psus=(0, 1) + (30,) * 18), variant=variant, **without_outliers)
+    assert plain.areas["estimate"][0] == pytest.approx(covariates(plain)["synthetic"][0])
     assert rows["estimate"][1:].sum() == pytest.approx(rows["direct"].sum())
 
 

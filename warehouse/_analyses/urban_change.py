@@ -8,6 +8,7 @@ from warehouse._ids import canonical
 from warehouse._study.analysis import Benchmarked, Column
 from warehouse._study.section import Codes
 
+GAMMA_CONSTANTS = ("effect_power", "outlier_share")
 PAPER_CONSTANTS = (
     "power", "effect_psu_power", "variance_psu_power",
     "variance_adjustment", "min_variance_ratio", "min_psus",
@@ -47,6 +48,8 @@ class UrbanChange(Benchmarked):
     """The areas that the state's direct figure stands for. "auto" reads it from the design."""
     effect_power: float = Field(1.6, ge=1, le=2)
     """For "gamma": the variance of an area's change is proportional to this power of its mean."""
+    outlier_share: float = Field(0.1, ge=0, le=0.5)
+    """For "gamma": the prior probability that population does not explain an area's change."""
     power: float = Field(0.375, ge=0.1, le=1)
     """For "paper": the power transform of the change and the covariates."""
     effect_psu_power: float = Field(0.375, ge=0, le=1)
@@ -84,7 +87,7 @@ class UrbanChange(Benchmarked):
         if both := set(map(canonical, self.codes)) & set(map(canonical, self.unconvertible)):
             raise ValueError(f"{min(both)!r} is in both `codes` and `unconvertible`")
         other = "paper" if self.variant == "gamma" else "gamma"
-        for key in PAPER_CONSTANTS if other == "paper" else ("effect_power",):
+        for key in PAPER_CONSTANTS if other == "paper" else GAMMA_CONSTANTS:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f'`{key}` needs `variant = "{other}"`')
         if self.benchmark_totals and self.benchmark_totals.category:
@@ -114,7 +117,9 @@ class UrbanChange(Benchmarked):
             text += (
                 "An area's change has a gamma distribution about the regression, with a variance "
                 f"proportional to the mean to the power {self.effect_power:g}, and its direct "
-                "estimate has a variance proportional to the change. Estimates are posterior "
+                "estimate has a variance proportional to the change. With prior probability "
+                f"{self.outlier_share:g} an area is an outlier, whose change population does not "
+                "explain. Estimates are posterior "
                 "means, and their errors include the uncertainty of the parameters. "
             )
         text += (
