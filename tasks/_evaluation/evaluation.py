@@ -14,8 +14,7 @@ from tasks._evaluation.reading import Population, read_populations, selected
 from tasks._evaluation.running import run_trials
 from tasks._evaluation.trials import Outcome, Trial
 from tasks._evaluation.verdict import Verdict
-from warehouse._problems import InputError, Problem, listed
-from warehouse._report.wording import counted
+from warehouse._problems import InputError, Problem, counted, listed
 from warehouse._study.study import load_study
 
 _STRATA = {

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from warehouse._problems import listed
+from warehouse._problems import counted, joined, listed
 from warehouse._release.contents import Release
 from warehouse._release.glossary import percent, withheld
 from warehouse._report.precision import precision_of
-from warehouse._report.wording import counted, joined
 
 LEFT_OUT = "state_left_out"
 _CONVERGENCE = re.compile(r"converg|mixing|^(rhat|ess|sweeps)$")

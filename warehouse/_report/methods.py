@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from warehouse._problems import counted, joined
 from warehouse._release.contents import Release
 from warehouse._release.glossary import percent
-from warehouse._report.wording import counted, joined
 from warehouse._study.analysis import Analysis
 from warehouse._study.sample import SampleSource
 

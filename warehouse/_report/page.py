@@ -8,13 +8,13 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from warehouse._problems import counted
 from warehouse._release.contents import Release
 from warehouse._release.glossary import COLUMN_MEANINGS, edition, flag_meanings, withheld
 from warehouse._report.findings import Concern, Finding, concerns_of, findings_of, states_left_out
 from warehouse._report.methods import methods_of
 from warehouse._report.payload import payload_of
 from warehouse._report.precision import Precision, precision_of
-from warehouse._report.wording import counted
 from warehouse._study.analysis import Analysis
 
 _PACKAGE = files(__package__)
