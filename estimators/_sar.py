@@ -10,17 +10,33 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
 from estimators._arrays import Floats, Ints
 from estimators._banded import Band, Factor
 
 _COLUMNS_AT_ONCE = 128
+_STARTS = 8
 
 
 def narrow_order(weights: csr_array) -> Ints:
-    """An order of the areas in which neighbours are close together."""
-    return reverse_cuthill_mckee(csr_array(weights + weights.T), symmetric_mode=True).astype(int)
+    """An order of the areas in which neighbours are close together.
+
+    SciPy's order starts anywhere. Sweeps from the map's far ends are often a third narrower.
+    """
+    links = csr_array(weights + weights.T)
+    orders = [reverse_cuthill_mckee(links, symmetric_mode=True).astype(int)]
+    part = connected_components(links)[1]
+    largest = part == np.bincount(part).argmax()
+    rest = orders[0][~largest[orders[0]]]
+    for start in np.flatnonzero(largest)[:: largest.sum() // _STARTS + 1]:
+        for _ in range(2):
+            sweep = breadth_first_order(links, start, return_predecessors=False)
+            orders.append(np.r_[sweep[::-1], rest])
+            start = sweep[-1]
+    one, other = links.nonzero()
+    places = np.argsort(orders, axis=1)
+    return orders[np.abs(places[:, one] - places[:, other]).max(axis=1, initial=0).argmin()]
 
 
 class SarSystem:
