@@ -43,6 +43,12 @@ def complain(text: str) -> None:
     _ERR.print(_printable(text), style="red", soft_wrap=True)
 
 
+def last_words(text: str) -> None:
+    """For an exit that skips the progress display's own tidying."""
+    complain(text)
+    _ERR.show_cursor()
+
+
 def show_problems(problems: Sequence[Problem]) -> None:
     if len(problems) == 1:
         complain(str(problems[0]))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import shlex
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 from acreage import _display as display
 from acreage._cli import FAILED
@@ -63,6 +65,8 @@ def _run_flow(
         check_cluster(options.scheduler, run.folder.scratch)
     if server:
         server.open()
+    import httpx
+
     try:
         if not options.scheduler:
             CHILDREN.start(min(options.workers or default_workers(), len(run.jobs)))
@@ -70,6 +74,7 @@ def _run_flow(
 
         if server:
             server.wait()
+            server.if_lost(lambda: _abandon(run, "its process ended"))
         else:
             users_server_address()
         run.on_step = lambda stage, done: update(_STAGE_TEXTS[stage], advance=done)
@@ -84,12 +89,24 @@ def _run_flow(
                 request.allow_partial,
                 str(request.data) if request.data else None,
             )
+    except httpx.HTTPError as error:
+        _abandon(run, str(error))
     finally:
         CHILDREN.halt()
         if server and run.record.flow_run:
             _flush_history()
             if run.record.outcome != "interrupted":
                 _await_history(run.record.flow_run)
+
+
+def _abandon(run: Run, reason: str) -> NoReturn:
+    """End as a killed run does. Prefect would retry each call to a lost server for a minute."""
+    CHILDREN.halt()
+    display.last_words(
+        f"The Prefect server stopped answering ({reason}). Finished work is kept.\n"
+        f"To go on: acreage retry {shlex.quote(str(run.folder.root))}"
+    )
+    os._exit(FAILED)
 
 
 def _flush_history() -> None:
@@ -103,11 +120,12 @@ def _flush_history() -> None:
 
 def _await_history(flow_run: str, seconds: float = 10) -> None:
     """Let a temporary server record the last task, so that the UI can show this run later."""
+    import httpx
     from prefect import get_client
     from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
 
     deadline = time.monotonic() + seconds
-    with get_client(sync_client=True) as client:
+    with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
         while time.monotonic() < deadline:
             found = client.read_task_runs(
                 flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": [flow_run]}}),

@@ -1,11 +1,14 @@
 """Prefect's settings. They are read at its import, so they go into the environment first."""
 
+import logging
 import os
 
 
 def keep_quiet() -> None:
     """Logs still reach the server; the terminal gets Acreage's own summary."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("PREFECT_LOGGING_INTERNAL_LEVEL", "CRITICAL")
+    logging.raiseExceptions = False  # or each log that a lost server misses prints a traceback
 
 
 def use_own_server(url: str, password: str | None) -> None:

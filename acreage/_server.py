@@ -3,9 +3,10 @@
 import os
 import secrets
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from tempfile import TemporaryFile
+from threading import Thread
 from urllib.parse import urlsplit
 
 from acreage._own_packages import python_running
@@ -34,7 +35,7 @@ class OwnServer:
             password = settings[PASSWORD] = f"acreage:{secrets.token_urlsafe()}"
             settings.setdefault("PREFECT_SERVER_REGISTER_BLOCKS_ON_START", "false")
         self._log = TemporaryFile("w+")  # noqa: SIM115  (closed in `stop`)
-        self._opened = False
+        self._opened = self._stopping = False
         mode = "temporary" if temporary else "full"
         self.process = subprocess.Popen(
             [*python_running("acreage._server_process"), host, str(port), mode],
@@ -69,8 +70,19 @@ class OwnServer:
     def wait(self) -> None:
         self._next_line("Check Prefect's settings, or set PREFECT_HOME to a new folder.")
 
+    def if_lost(self, react: Callable[[], object]) -> None:
+        """Call `react` from another thread should the server end before `stop`."""
+
+        def watch() -> None:
+            self.process.wait()
+            if not self._stopping:
+                react()
+
+        Thread(target=watch, daemon=True).start()
+
     def stop(self) -> None:
         assert self.process.stdin and self.process.stdout
+        self._stopping = True
         with suppress(BrokenPipeError):
             self.process.stdin.close()
         with suppress(subprocess.TimeoutExpired):

@@ -122,6 +122,21 @@ def test_a_stopped_run_leaves_no_process_or_lock(published, tmp_path, run_flow, 
     assert outcomes(run_flow(published)) == {"AA": "reused", "BB": "fitted", "CC": "reused"}
 
 
+def test_a_run_whose_server_is_killed_ends_and_says_how_to_go_on(published, tmp_path, run_flow):
+    before, hung, log = published.release_files(), tmp_path / "hung", tmp_path / "log"
+    env = fault("hang", "-fit", once=str(hung)) | {"PREFECT_HOME": str(tmp_path / "prefect")}
+    with background([ACREAGE, *run_arguments(published)], log, env) as process:
+        wait_until(hung.exists, "the fit to start")
+        [server] = [p for p in process.family() if "_server_process" in " ".join(p.cmdline())]
+        server.kill()
+        assert process.wait(200) == 1
+        wait_until(lambda: not process.family(), "the workers to end")
+    assert "stopped answering" in log.read_text()
+    assert "Traceback" not in log.read_text()
+    assert published.release_files() == before
+    assert outcomes(run_flow(published)) == {"AA": "reused", "BB": "fitted", "CC": "reused"}
+
+
 @pytest.mark.parametrize("at", ["0.parquet", "report.html"])
 def test_a_full_disk_keeps_the_last_release(published, server_env, run_flow, at):
     before = published.release_files()
