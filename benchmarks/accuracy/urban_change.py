@@ -28,6 +28,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "gamma": {},
     "gamma, not benchmarked": {"benchmark": False},
     "gamma, outlier_share = 0": {"outlier_share": 0},
+    "gamma, no crowding": {"crowding": 1e12},
     "paper, not benchmarked": {"variant": "paper", "benchmark": False},
 }
 _SAMPLES_A_POPULATION = 5

@@ -40,11 +40,18 @@ def urban_shares(
 
 
 def apportioned_population(
-    share: ArrayLike, before: ArrayLike, after: ArrayLike, *, floor: float = 1.0
+    share: ArrayLike,
+    before: ArrayLike,
+    after: ArrayLike,
+    *,
+    floor: float = 1.0,
+    crowding: float = np.inf,
 ) -> Floats:
     """(areas, 2) z-tilde: share * P_before, and share * max(P_after - P_before, floor).
 
     The arguments are (areas,), and the populations are those of the area's whole county.
+    Crowded counties build on less land for each person, so both columns are divided by
+    1 + P_before / crowding. The paper has no such term.
     """
     part = vector(share, "share")
     first, last = vector(before, "before", len(part)), vector(after, "after", len(part))
@@ -52,7 +59,10 @@ def apportioned_population(
         require(np.isfinite(values) & (values >= 0), f"`{name}` must be zero or more")
     if not 0 < floor < np.inf:
         raise EstimationError(f"`floor` must be positive, not {floor}.")
-    return part[:, None] * np.column_stack([first, np.maximum(last - first, floor)])
+    if not crowding > 0:
+        raise EstimationError(f"`crowding` must be positive, not {crowding}.")
+    people = np.column_stack([first, np.maximum(last - first, floor)])
+    return (part / (1 + first / crowding))[:, None] * people
 
 
 def scaled_covariates(

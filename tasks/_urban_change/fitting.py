@@ -22,7 +22,7 @@ from estimators.urban_change import (
 )
 from tasks._model import StateWork
 from tasks._urban_change.inputs import APPORTIONED, COVARIATES, state_change
-from warehouse._analyses.urban_change import GAMMA_CONSTANTS, PAPER_CONSTANTS, UrbanChange
+from warehouse._analyses.urban_change import PAPER_CONSTANTS, UrbanChange
 from warehouse._stage import Note, Parameter, Stage
 
 _LEAST_GAINING_AREAS = 3
@@ -52,8 +52,8 @@ def _constants(settings: UrbanChange) -> RootConstants:
 
 
 def _gamma(data: ChangeData, weight: Floats, settings: UrbanChange, prior: GammaPrior) -> GammaFit:
-    constants = {name: getattr(settings, name) for name in GAMMA_CONSTANTS}
-    return gamma_model(data, weight, prior=prior, **constants)
+    power, share = settings.effect_power, settings.outlier_share
+    return gamma_model(data, weight, effect_power=power, outlier_share=share, prior=prior)
 
 
 def plain_fit(works: Sequence[StateWork], settings: UrbanChange) -> Fitted | str:
@@ -98,7 +98,7 @@ def pooled_stage(works: Sequence[StateWork], settings: UrbanChange) -> Stage:
     growing = [work for work in sampled if state_change(work.direct) > 0]
     people = sum(work.covariates.areas[APPORTIONED[0]].sum() for work in sampled)
     change = sum(state_change(work.direct) for work in growing)
-    row = {"change_a_person": change / people if people else 0.0, "fitted": False}
+    row = {"change_to_population": change / people if people else 0.0, "fitted": False}
     fitted = plain_fit(growing, settings) if growing else "No state has a sampled gain."
     if isinstance(fitted, str):
         note = Note("pool_too_small", f"All states together cannot support the model. {fitted}")
@@ -143,7 +143,7 @@ def borrowed_fit(work: StateWork, settings: UrbanChange, pooled: Stage) -> Fitte
     row, sampled = pooled.state.iloc[0], data.sampled.any()
     existing = float(work.direct.state["existing_tract"].iloc[0])
     people = work.covariates.areas[APPORTIONED[0]].sum()
-    expected = row["change_a_person"] * people
+    expected = row["change_to_population"] * people
     if not sampled and not expected:
         raise EstimationError(
             "The state has no sample. Predicting it needs a population above zero, and another "
@@ -159,7 +159,7 @@ def borrowed_fit(work: StateWork, settings: UrbanChange, pooled: Stage) -> Fitte
         # Failing that, half a tract: Jeffreys's estimate from a count of zero.
         half = existing * weight[data.sampled].mean() / 2 if sampled else 1.0
         data = _rescaled(data, work, settings, expected or half)
-        source = "all states' change for each person" if expected else "half a sampled tract"
+        source = "all states' change for a like population" if expected else "half a sampled tract"
         message = f"The state has no sampled gain, so its covariates are scaled to {source}."
         notes.append(Note("level_borrowed", message, value=expected or half))
     if settings.variant == "paper" and row["fitted"]:

@@ -174,7 +174,10 @@ def covariate_stage(data: StateData, settings: UrbanChange, direct: Stage) -> St
     urban, weight, psus = (direct.areas[c].to_numpy(float) for c in ("urban", "weight", "psus"))
     trust = 1.0 if settings.variant == "paper" else psus / (psus + _COUNTY_PSUS)
     share = urban_shares(urban, county, _land(data, weight), trust=trust)
-    people = apportioned_population(share, first, last, floor=settings.population_floor)
+    crowding = np.inf if settings.variant == "paper" else settings.crowding
+    people = apportioned_population(
+        share, first, last, floor=settings.population_floor, crowding=crowding
+    )
 
     divided = np.bincount(county)[county] > 1
     notes = areas_note(

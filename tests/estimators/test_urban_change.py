@@ -56,6 +56,11 @@ def test_covariates_have_the_floor_the_ratios_and_the_cap():
     assert_allclose(z, [[60, 70], [20, 24.5], [15, 2]])
 
 
+def test_crowding_halves_both_covariates_at_its_own_population():
+    people = apportioned_population([1, 0.5], [1000, 3000], [1200, 3800], crowding=1000)
+    assert_allclose(people, [[500, 100], [375, 100]])
+
+
 def printed_procedure(data):
     """The paper's equations, one by one, with its constants written out."""
     n, Y, x = data.psus, data.direct**0.375, data.covariates**0.375

@@ -235,9 +235,10 @@ def test_a_state_with_no_sample_gets_the_pools_change_for_each_person(variant):
     empty, other = state("A", (0,) * 4), state("B", seed=1)
     stage = run(empty, other, variant=variant)
     assert_sound(stage)
-    rate = run(other).state["direct"][0] / other.areas["p0"].sum()
+    crowding = 1e6 if variant == "gamma" else np.inf
+    own, others = ((1 / (1 / s.areas["p0"] + 1 / crowding)).sum() for s in (empty, other))
     (note,) = (note for note in stage.notes if note.code == "level_borrowed")
-    assert note.value == pytest.approx(rate * empty.areas["p0"].sum())
+    assert note.value == pytest.approx(run(other).state["direct"][0] * own / others)
     assert stage.state["se"][0] > 0.5 * stage.state["estimate"][0]
     assert "not_benchmarked" in codes(stage, "warning")
     with pytest.raises(EstimationError, match="no sample"):

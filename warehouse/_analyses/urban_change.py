@@ -8,7 +8,7 @@ from warehouse._ids import canonical
 from warehouse._study.analysis import Benchmarked, Column
 from warehouse._study.section import Codes
 
-GAMMA_CONSTANTS = ("effect_power", "outlier_share")
+GAMMA_CONSTANTS = ("crowding", "effect_power", "outlier_share")
 PAPER_CONSTANTS = (
     "power", "effect_psu_power", "variance_psu_power",
     "variance_adjustment", "min_variance_ratio", "min_psus",
@@ -46,6 +46,8 @@ class UrbanChange(Benchmarked):
     """The number of groups in the checks of the mean and variance models."""
     benchmark_over: Literal["auto", "sampled", "all"] = "auto"
     """The areas that the state's direct figure stands for. "auto" reads it from the design."""
+    crowding: PositiveFloat = 1e6
+    """For "gamma": the county population at which a person takes half as much new land."""
     effect_power: float = Field(1.6, ge=1, le=2)
     """For "gamma": the variance of an area's change is proportional to this power of its mean."""
     outlier_share: float = Field(0.1, ge=0, le=0.5)
@@ -115,6 +117,7 @@ class UrbanChange(Benchmarked):
             )
         else:
             text += (
+                f"Before scaling, both are divided by 1 + population / {self.crowding:,.0f}. "
                 "An area's change has a gamma distribution about the regression, with a variance "
                 f"proportional to the mean to the power {self.effect_power:g}, and its direct "
                 "estimate has a variance proportional to the change. With prior probability "
