@@ -64,13 +64,15 @@ def populations(data: Path, states: Sequence[str], legend: Legend) -> list[Popul
     return found
 
 
-def sampled(population: Population, rng: np.random.Generator) -> StateData:
+def sampled(
+    population: Population, rng: np.random.Generator, acres_a_segment: float = ACRES_A_SEGMENT
+) -> StateData:
     """A sample stratified by county, with the category of each point in the column `use`.
 
     A segment's own shares are Dirichlet about its county's, so its points come from a Polya urn.
     """
     size, shares = np.asarray(population.data.size), population.shares
-    segments = np.maximum(np.rint(size / ACRES_A_SEGMENT), 2).astype(np.int64)
+    segments = np.maximum(np.rint(size / acres_a_segment), 2).astype(np.int64)
     county = np.repeat(np.arange(len(size)), segments)
     urn = shares.to_numpy()[county] * (1 / CORRELATION_IN_SEGMENT - 1)
     uses = np.empty((len(county), POINTS_A_SEGMENT), np.int64)

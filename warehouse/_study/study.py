@@ -120,9 +120,10 @@ def study_schema() -> dict[str, Any]:
     models = Union[tuple(settings_class(name) for name in model_names())]  # type: ignore[valid-type]  # noqa: UP007
     analyses = list[Annotated[models, Field(discriminator="model")]]  # type: ignore[valid-type]
     field = Field(description=Study.model_fields["analysis"].description)
-    schema = create_model(
+    study: type[Study] = create_model(
         "Study", __base__=Study, __doc__=Study.__doc__, analysis=(analyses, field)
-    ).model_json_schema()
+    )
+    schema = study.model_json_schema()
     for name in model_names():
         schema["$defs"][settings_class(name).__name__]["required"].append("model")
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -1,6 +1,5 @@
 """CPU time and size of the report, workbook and GeoJSON of the national forest study."""
 
-import argparse
 import tempfile
 import time
 from dataclasses import replace
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.speed._options import Options
 from tasks._in_memory import run_in_memory
 from warehouse._ingest.study import ingest
 from warehouse._release.contents import Contribution, Release, assemble
@@ -16,7 +16,7 @@ from warehouse._release.workbook import write_workbook
 from warehouse._report.page import write_report
 from warehouse._study.study import load_study
 
-STUDY = Path(__file__).parents[1] / "examples" / "fia-forest.toml"
+STUDY = Path(__file__).parents[2] / "examples" / "fia-forest.toml"
 WRITERS = {
     "report.html": write_report,
     "estimates.xlsx": write_workbook,
@@ -45,20 +45,15 @@ def repeated(release: Release, categories: int) -> Release:
     return replace(release, estimates=copies(release.estimates), extra=extra)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of public data")
-    national = national_release(parser.parse_args().data)
+def run(options: Options) -> dict[str, pd.DataFrame]:
+    if options.data is None:
+        raise FileNotFoundError("give --data the folder of public data")
+    national, rows = national_release(options.data), []
     with tempfile.TemporaryDirectory() as folder:
         for release in (national, repeated(national, 12)):
             for name, write in WRITERS.items():
                 path, start = Path(folder, name), time.process_time()
                 write(release, path)
                 seconds, megabytes = time.process_time() - start, path.stat().st_size / 1e6
-                print(
-                    f"{len(release.estimates):,} rows, {name}: {seconds:.1f} s, {megabytes:.1f} MB"
-                )
-
-
-if __name__ == "__main__":
-    main()
+                rows.append((len(release.estimates), name, seconds, megabytes))
+    return {"Release files": pd.DataFrame(rows, columns=["rows", "file", "CPU seconds", "MB"])}
