@@ -18,10 +18,12 @@ def test_the_demo_runs_every_model_from_a_built_wheel(tmp_path, server_env, requ
     [wheel] = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "installed")
+    # The compiled files show which copy ran.
+    installed = {"PYTHONPATH": str(tmp_path / "installed"), "PYTHONDONTWRITEBYTECODE": ""}
     result = subprocess.run(
         [sys.executable, "-m", "acreage", "demo"],
         cwd=tmp_path,
-        env=os.environ | server_env | {"PYTHONPATH": str(tmp_path / "installed")},
+        env=os.environ | server_env | installed,
         capture_output=True,
         text=True,
     )
