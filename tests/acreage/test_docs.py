@@ -19,3 +19,16 @@ def test_every_link_in_the_manual_leads_somewhere(request):
     ]
     assert len(links) > 20
     assert not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
+
+
+def test_the_manuals_examples_of_estimators_run(request):
+    pages = request.config.rootpath.glob("docs/**/*.md")
+    blocks = [
+        (page.name, block)
+        for page in pages
+        for block in re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+        if "from estimators" in block
+    ]
+    assert len(blocks) > 5
+    for name, block in blocks:
+        exec(compile(block, name, "exec"), {})
