@@ -77,6 +77,8 @@ def _population_source(source: SampleSource, path: Path) -> SampleSource:
         source = source.model_copy(update={"weight": None, "weight_scale": 1.0})
     if not find_column(source.stratum_size or "", header):
         source = source.model_copy(update={"stratum_size": None, "expand": False})
+    if not (source.weight or source.expand):
+        source = source.model_copy(update={"psu_rows": None})
     return source
 
 

@@ -286,3 +286,69 @@ def test_listed_codes_win_over_patterns():
         "[x]?1": "odd",
         "B2": "crop",
     }
+
+
+def thin_one_segment(survey):
+    points = survey.table("points.csv").drop(index=0)
+    survey.save("points.csv", points.assign(rep1=points["weight"], rep2="8"))
+
+
+def test_averaged_rows_share_their_psus_weight_and_replicate_weights(survey):
+    thin_one_segment(survey)
+    add_to_sample(survey, 'psu_rows = "average"\nreplicates = "rep*"')
+    sample = analysis_of(survey).state_data("AA").sample
+    points = survey.table("points.csv").query("state == 'AA'")
+    given = points.astype({"weight": float, "segment": int}).groupby("segment")["weight"].first()
+    np.testing.assert_allclose(np.bincount(sample.psu, sample.weight), given)
+    np.testing.assert_allclose(sample.replicates[:, 0], sample.weight)
+    assert sample.replicates[:3, 1].tolist() == [8, 4, 4]
+
+
+def test_expanding_psus_of_unequal_rows_warns_until_the_study_says_how_they_count(survey):
+    survey.save("points.csv", survey.table("points.csv").assign(units=600))
+    survey.edit_study('weight = "weight"', 'expand = true\nstratum_size = "units"')
+    assert "psu_rows" not in notes_of(survey)
+    thin_one_segment(survey)
+    assert "PSUs have 1 to 2 rows" in notes_of(survey)
+    add_to_sample(survey, 'psu_rows = "add"')
+    assert "psu_rows" not in notes_of(survey)
+    assert set(analysis_of(survey).state_data("AA").sample.weight) == {50}
+    survey.edit_study('"add"', '"average"')
+    assert analysis_of(survey).state_data("AA").sample.weight.sum() == 14 * 600
+
+
+def test_a_join_that_drops_unmatched_rows_equals_a_sample_without_them(survey):
+    points = survey.table("points.csv")
+    current = points[points["segment"].astype(int) % 3 > 0]
+    survey.save("points.csv", current)
+    expected = keys_of(survey)
+    survey.save("points.csv", points.drop(columns="weight"))
+    survey.save("plots.csv", current[["segment", "weight"]].drop_duplicates())
+    add_to_sample(survey, 'join = [{ path = "plots.csv", id = "segment", drop_unmatched = true }]')
+    assert keys_of(survey) == expected
+    assert "592 of 888 rows are left after `drop_unmatched` on plots.csv" in notes_of(survey)
+
+    survey.set_cell("points.csv", 400, "segment", "")
+    assert "points.csv, row 400, column 'segment'" in problems_of(survey)["BB"]
+    survey.save("points.csv", points.assign(segment="x"))
+    with pytest.raises(InputError, match="no row's id is in plots"):
+        analysis_of(survey)
+
+
+@pytest.mark.parametrize("drop_later", ["false", "true"])
+def test_an_unmatched_join_is_one_problem_whatever_depends_on_it(survey, drop_later):
+    points = survey.table("points.csv")
+    plots = points[["segment", "id"]].drop_duplicates().rename(columns={"id": "zone"})
+    zones = points[["id", "weight", "forest"]].drop_duplicates("id")
+    survey.save("plots.csv", plots[plots["segment"] != "200"])
+    survey.save("zones.csv", zones[1:] if drop_later == "true" else zones)
+    survey.save("points.csv", points.drop(columns=["weight", "forest"]))
+    add_to_sample(
+        survey,
+        'join = [{ path = "plots.csv", id = "segment" }, '
+        f'{{ path = "zones.csv", id = "id", on = "zone", drop_unmatched = {drop_later} }}]',
+    )
+    assert problems_of(survey) == {
+        "BB": "points.csv, rows 402, 403, column 'segment': '200' has no row in plots.csv. Add the "
+        "row there, correct the id, or set `drop_unmatched = true` on the join."
+    }

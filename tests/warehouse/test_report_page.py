@@ -104,6 +104,7 @@ def test_methods_state_the_design_and_count_the_methods():
     sample = {
         "path": "points.csv", "weight": "xfact", "weight_scale": 100, "psu": "segment",
         "replicates": "w1r*", "replicate_method": "fay", "fay_rho": 0.3,
+        "psu_rows": "average", "join": [{"path": "plots.csv", "id": "id", "drop_unmatched": True}],
     }  # fmt: skip
     study = study_of([analysis], sample=sample, seed=7, release={"caution_cv": 0.125})
     text = " ".join(methods_of(replace(synthetic_release(["a"]), study=study), analysis))
@@ -111,6 +112,7 @@ def test_methods_state_the_design_and_count_the_methods():
     for fact in (
         "xfact, multiplied by 100", "given by segment", "w2r*", "coefficient 0.3", "over 12.5%",
         "“eblup” for 175 and “synthetic” for 25", "seed is 7",
+        "divided by the number of rows", "no match in plots.csv",
     ):  # fmt: skip
         assert fact in text
     assert "w1r" not in text

@@ -22,7 +22,7 @@ from warehouse._ingest.cells import (
     where,
 )
 from warehouse._ingest.findings import Findings, StateProblems
-from warehouse._ingest.sample_table import SampleTable, matched_records
+from warehouse._ingest.sample_table import SampleTable, matched_records, root_faults
 from warehouse._problems import counted, listed
 from warehouse._state_data import Control, Sample
 from warehouse._study.analysis import Column
@@ -62,6 +62,8 @@ class Design:
         if replicates:
             columns = [self.table.cells[name, "number"].values.to_numpy() for name in replicates]
             weights = np.stack([column[rows] for column in columns]).T * source.weight_scale
+            if source.psu_rows == "average":
+                weights /= _rows_in_psu(combined([whole.psu[rows]]))[:, None]
         return replace(
             whole,
             area=np.searchsorted(areas, whole.area[rows]),
@@ -74,6 +76,10 @@ class Design:
             replicates=weights,
             controls=tuple(_own_cells(control, rows) for control in whole.controls),
         )
+
+
+def _rows_in_psu(psu: Positions) -> Positions:
+    return np.bincount(psu)[psu]
 
 
 def _own_cells(control: Control, rows: Positions) -> Control:
@@ -93,6 +99,10 @@ def read_design(table: SampleTable, areas: Areas, findings: Findings) -> Design:
     weight = np.full(len(area), source.weight_scale)
     if source.weight:
         weight *= table.cells[source.weight, "number"].values.to_numpy()
+    if source.psu_rows == "average":
+        weight /= _rows_in_psu(psu)
+    elif source.expand and not (source.weight or source.psu_rows):
+        _warn_of_unequal_psus(table, psu, findings)
     stratum_size = None
     if source.stratum_size:
         sizes = table.cells[source.stratum_size, "number"]
@@ -103,7 +113,8 @@ def read_design(table: SampleTable, areas: Areas, findings: Findings) -> Design:
             weight *= stratum_size / sampled
     controls = [_control(table, totals, state, faults, findings) for totals in source.controls]
     if source.equal_weights:
-        message = f"{table.own.file}: all rows are assumed to have equal weight."
+        units = "PSUs" if source.psu_rows == "average" else "rows"
+        message = f"{table.file}: all {units} are assumed to have equal weight."
         findings.warn("equal_weights", message, len(area))
     replication = Replication(**{key: getattr(source, key) for key in Replication.model_fields})
     whole = Sample(
@@ -117,8 +128,19 @@ def read_design(table: SampleTable, areas: Areas, findings: Findings) -> Design:
         replication=replication,
         ordered=bool(source.order),
     )
-    problems = findings.by_state(table.unmatched + faults, state)
+    problems = findings.by_state(root_faults(table.unmatched + faults), state)
     return Design(table, whole, state, pd.Series(state).groupby(state).indices, problems)
+
+
+def _warn_of_unequal_psus(table: SampleTable, psu: Positions, findings: Findings) -> None:
+    rows = np.bincount(psu)
+    if rows.min() < rows.max():
+        message = (
+            f"{table.file}: PSUs have {rows.min():,} to {rows.max():,} rows, and each row has its "
+            'PSU\'s whole weight. Set `psu_rows = "average"` if the rows are a subsample, such as '
+            'points in a plot, or `psu_rows = "add"` if they add up to it, such as farms.'
+        )
+        findings.warn("unequal_psus", message, int(rows.max()))
 
 
 def _located(table: SampleTable, areas: Areas) -> tuple[Positions, Positions, list[Fault]]:

@@ -1,10 +1,11 @@
 """The sample file with its joins, as columns lined up with its rows."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
+import numpy as np
 import pandas as pd
 
 from warehouse._ingest.cells import (
@@ -19,18 +20,20 @@ from warehouse._ingest.cells import (
     where,
 )
 from warehouse._ingest.findings import Findings
-from warehouse._problems import InputError, Problem, listed, suggestion
+from warehouse._problems import InputError, Problem, counted, listed, suggestion
 from warehouse._reading.limits import MAX_REPLICATES, refuse_over
 from warehouse._reading.table import Table
 from warehouse._reading.tables import find_column, read_header
 from warehouse._study.analysis import Column
-from warehouse._study.sample import SampleJoin, SampleSource
+from warehouse._study.sample import MatchedTable, SampleJoin, SampleSource
 
 
 @dataclass
 class SampleTable:
     source: SampleSource
-    own: Table
+    file: str
+    rows: Positions
+    """The row of each record in the sample's own file."""
     cells: dict[tuple[str, str], Cells] = field(default_factory=dict)
     unmatched: list[Fault] = field(default_factory=list)
     """Rows for which a join has no record."""
@@ -41,7 +44,16 @@ class SampleTable:
     def frame(self) -> pd.DataFrame:
         """Every column that was read, for the warehouse."""
         columns = {name: cells.values for (name, _), cells in self.cells.items()}
-        return pd.DataFrame({"_row": self.own.rows, **columns}, copy=False)
+        return pd.DataFrame({"_row": self.rows, **columns}, copy=False)
+
+
+def root_faults(faults: Iterable[Fault]) -> list[Fault]:
+    """Without the blanks that an unmatched join leaves, since `unmatched` reports their cause."""
+    narrowed = (
+        replace(fault, positions=fault.positions[fault.cells.rows[fault.positions] != ABSENT])
+        for fault in faults
+    )
+    return [fault for fault in narrowed if len(fault.positions)]
 
 
 def replicate_columns(source: SampleSource, patterns: Sequence[str]) -> list[str]:
@@ -89,11 +101,16 @@ def read_sample(
     own = findings.read(source, **read_as(shares[0]))
     if not len(own.rows):
         raise InputError(Problem("the sample has no rows", "Check `keep` and `drop`.", own.file))
-    sample = SampleTable(
-        source, own, {(c.name, c.kind): Cells.of(own, c.name, c.kind) for c in shares[0]}
-    )
+    own_cells: dict[tuple[str, str], Cells] = {
+        (c.name, c.kind): Cells.of(own, c.name, c.kind) for c in shares[0]
+    }
+    sample = SampleTable(source, own.file, own.rows, own_cells)
     for join, share in zip(source.join, shares[1:], strict=True):
-        table, record = matched_records(sample, join, share, findings)
+        table, record = _looked_up(sample, join, share, findings)
+        if join.drop_unmatched:
+            record = record[_drop_unmatched(sample, join, record, findings)]
+        remedy = "Add the row there, correct the id, or set `drop_unmatched = true` on the join."
+        _report_unmatched(sample, join, record, remedy)
         for column in share:
             cells = Cells.of(table, column.name, column.kind)
             sample.cells[column.name, column.kind] = cells.take(record)
@@ -101,9 +118,17 @@ def read_sample(
 
 
 def matched_records(
-    sample: SampleTable, join: SampleJoin, columns: Sequence[Column], findings: Findings
+    sample: SampleTable, join: MatchedTable, columns: Sequence[Column], findings: Findings
 ) -> tuple[Table, Positions]:
-    """A table with one row for each id, and the record in it of each sample row."""
+    """A table with one row for each id, and the record in it that each sample row must have."""
+    table, record = _looked_up(sample, join, columns, findings)
+    _report_unmatched(sample, join, record, "Add the row there, or correct the id.")
+    return table, record
+
+
+def _looked_up(
+    sample: SampleTable, join: MatchedTable, columns: Sequence[Column], findings: Findings
+) -> tuple[Table, Positions]:
     table = findings.read(join, **read_as([*(Column(name, "text") for name in join.id), *columns]))
     ids = [Cells.of(table, name) for name in join.id]
     keys = pd.Series(keys_of(ids))
@@ -117,10 +142,41 @@ def matched_records(
     own_ids = sample.texts(join.on or join.id)
     known = keys.dropna()
     found = positions_in(pd.Index(known.astype("str")), keys_of(own_ids))
-    record = pd.Series([*known.index, ABSENT]).to_numpy()[found]
+    return table, pd.Series([*known.index, ABSENT]).to_numpy()[found]
+
+
+def _report_unmatched(
+    sample: SampleTable, join: MatchedTable, record: Positions, remedy: str
+) -> None:
     if len(lacking := where(record == ABSENT)):
-        message = f"{{}} has no row in {table.file}"
-        remedy = "Add the row there, or correct the id."
-        names = spelled(own_ids, lacking)
-        sample.unmatched.append(Fault(own_ids[0], lacking, message, remedy, names))
-    return table, record
+        ids = sample.texts(join.on or join.id)
+        message = f"{{}} has no row in {join.path.name}"
+        sample.unmatched.append(Fault(ids[0], lacking, message, remedy, spelled(ids, lacking)))
+
+
+def _drop_unmatched(
+    sample: SampleTable, join: SampleJoin, record: Positions, findings: Findings
+) -> Positions:
+    """Narrow the sample, and give the positions kept. A faulty row stays, to be reported."""
+    keep = (record != ABSENT) | keys_of(sample.texts(join.on or join.id)).isna()
+    for fault in sample.unmatched:
+        keep[fault.positions] = True
+    kept = where(keep)
+    if not len(kept):
+        message = f"no row's id is in {join.path.name}"
+        raise InputError(Problem(message, "Check the join's `id`, `on` and `keep`.", sample.file))
+    findings.note(
+        "input",
+        f"{sample.file}: {len(kept):,} of {counted(len(keep), 'row')} are left after "
+        f"`drop_unmatched` on {join.path.name}.",
+    )
+    sample.rows = sample.rows[kept]
+    sample.cells = {key: cells.take(kept) for key, cells in sample.cells.items()}
+    sample.unmatched = [_renumbered(fault, kept) for fault in sample.unmatched]
+    return kept
+
+
+def _renumbered(fault: Fault, kept: Positions) -> Fault:
+    positions = np.searchsorted(kept, fault.positions)
+    quoted = None if fault.quoted is None else fault.quoted.set_axis(positions)
+    return replace(fault, cells=fault.cells.take(kept), positions=positions, quoted=quoted)

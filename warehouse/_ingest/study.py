@@ -24,7 +24,7 @@ from warehouse._ingest.cells import (
 )
 from warehouse._ingest.design import Design, design_columns, read_design, replicate_rule
 from warehouse._ingest.findings import Findings, StateProblems
-from warehouse._ingest.sample_table import SampleTable, read_sample, replicate_columns
+from warehouse._ingest.sample_table import SampleTable, read_sample, replicate_columns, root_faults
 from warehouse._ingest.spatial import Neighbours, neighbours_of, shapes_of
 from warehouse._problems import InputError, Problem
 from warehouse._stage import Note
@@ -204,11 +204,10 @@ def _check_sample(
     analysis.sample_values, faults = _checked_columns(
         analysis.settings.sample_columns(), table.cells
     )
-    faults += _checked_columns([replicate_rule(table.source, n) for n in replicates], table.cells)[
-        1
-    ]
+    rules = [replicate_rule(table.source, name) for name in replicates]
+    faults += _checked_columns(rules, table.cells)[1]
     analysis.add_problems(design.problems)
-    analysis.add_problems(findings.by_state(faults, design.state))
+    analysis.add_problems(findings.by_state(root_faults(faults), design.state))
 
 
 def _side_table(

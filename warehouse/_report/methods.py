@@ -47,6 +47,10 @@ def _design(sample: SampleSource) -> str:
         weight = f"{weight} times {expansion}" if sample.weight else expansion
     scale = f", multiplied by {sample.weight_scale:,g}" if sample.weight_scale != 1 else ""
     sentences.append(f"Weights are {weight}{scale}.")
+    if sample.psu_rows == "average":
+        sentences.append("Each is divided by the number of rows in its primary sampling unit.")
+    if selecting := [join.path.name for join in sample.join if join.drop_unmatched]:
+        sentences.append(f"Rows with no match in {joined(selecting)} are left out.")
     units = f"are given by {joined(sample.psu)}" if sample.psu else "are the rows"
     strata = f"strata by {joined(sample.stratum)}" if sample.stratum else "there are no strata"
     sentences.append(f"Primary sampling units {units}, and {strata}.")

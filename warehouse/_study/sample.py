@@ -23,8 +23,8 @@ class Replication(Section):
     """The number of delete-a-group replicates to build when none are supplied."""
 
 
-class SampleJoin(TableSource):
-    """More columns for the sample, from a table with one row for each id."""
+class MatchedTable(TableSource):
+    """A table with one row for each id, to which the sample's rows are matched."""
 
     id: SomeNames
     """The key columns of this table."""
@@ -32,7 +32,14 @@ class SampleJoin(TableSource):
     """The sample's key columns, where their names differ."""
 
 
-class ControlTotals(SampleJoin):
+class SampleJoin(MatchedTable):
+    """More columns for the sample, from a table with one row for each id."""
+
+    drop_unmatched: bool = False
+    """Leave out the sample rows whose id is not in this table. The release records their number."""
+
+
+class ControlTotals(MatchedTable):
     """Known totals of the weights, one row for each cell."""
 
     total: str
@@ -50,6 +57,9 @@ class SampleSource(TableSource, Replication):
     """Assume that all rows weigh the same. The release records the assumption."""
     psu: Names = ()
     """The primary sampling unit within its stratum. Without it, each row is one."""
+    psu_rows: Literal["add", "average"] | None = None
+    """Whether a PSU's rows each carry their whole weight, as by default, or are a subsample whose
+    weights and replicate weights are divided by their number."""
     stratum: Names = ()
     """The stratum within its state."""
     stratum_size: str | None = None
@@ -69,6 +79,8 @@ class SampleSource(TableSource, Replication):
     def _weights_are_defined(self) -> Self:
         if self.expand and not self.stratum_size:
             raise ValueError("`expand` needs `stratum_size`")
+        if self.psu_rows == "average" and not self.psu:
+            raise ValueError('`psu_rows = "average"` needs `psu`')
         if self.weight and self.equal_weights:
             raise ValueError("give `weight` or `equal_weights`, not both")
         if not (self.weight or self.expand or self.equal_weights):
