@@ -38,5 +38,10 @@ def test_the_demo_runs_every_model_from_a_built_wheel(tmp_path, server_env, requ
     assert (scores["coverage"] > 0.85).all()
     assert (scores.loc[["cover", "forest", "urban", "corn"], "rmse_to_direct"] < 0.85).all()
     estimates = pd.read_parquet(folder / "release" / "estimates.parquet")
-    assert estimates["estimate"].between(estimates["lower"], estimates["upper"]).all()
-    assert (estimates["lower"] >= 0).all()
+    # Where the map agrees with every point of a county, a regression leaves no error to estimate.
+    lacking = estimates["method"].str.endswith("_no_variance")
+    assert lacking.mean() < 0.001
+    assert (estimates.loc[lacking, "flag"] == "unreliable").all()
+    limited = estimates[~lacking]
+    assert limited["estimate"].between(limited["lower"], limited["upper"]).all()
+    assert (limited["lower"] >= 0).all()
