@@ -56,6 +56,7 @@ class Design:
         rows = self.rows_of_state.get(state, np.empty(0, np.int64))
         whole, source = self.whole, self.table.source
         stratum = combined([whole.stratum[rows]])
+        psu = combined([whole.psu[rows]])
         leading = rows[first_of(stratum)]
         ids = [cells.values.iloc[leading].tolist() for cells in self.table.texts(source.stratum)]
         weights = None
@@ -63,12 +64,12 @@ class Design:
             columns = [self.table.cells[name, "number"].values.to_numpy() for name in replicates]
             weights = np.stack([column[rows] for column in columns]).T * source.weight_scale
             if source.psu_rows == "average":
-                weights /= _rows_in_psu(combined([whole.psu[rows]]))[:, None]
+                weights /= _rows_in_psu(psu)[:, None]
         return replace(
             whole,
             area=np.searchsorted(areas, whole.area[rows]),
             weight=whole.weight[rows],
-            psu=combined([whole.psu[rows]]),
+            psu=psu,
             stratum=stratum,
             stratum_names=tuple(area_key(*id_) for id_ in zip(*ids, strict=True)),
             stratum_size=None if whole.stratum_size is None else whole.stratum_size[rows],

@@ -31,12 +31,15 @@ from warehouse._study.sample import MatchedTable, SampleJoin, SampleSource
 @dataclass
 class SampleTable:
     source: SampleSource
-    file: str
     rows: Positions
     """The row of each record in the sample's own file."""
     cells: dict[tuple[str, str], Cells] = field(default_factory=dict)
     unmatched: list[Fault] = field(default_factory=list)
     """Rows for which a join has no record."""
+
+    @property
+    def file(self) -> str:
+        return self.source.path.name
 
     def texts(self, names: Sequence[str]) -> list[Cells]:
         return [self.cells[name, "text"] for name in names]
@@ -104,7 +107,7 @@ def read_sample(
     own_cells: dict[tuple[str, str], Cells] = {
         (c.name, c.kind): Cells.of(own, c.name, c.kind) for c in shares[0]
     }
-    sample = SampleTable(source, own.file, own.rows, own_cells)
+    sample = SampleTable(source, own.rows, own_cells)
     for join, share in zip(source.join, shares[1:], strict=True):
         table, record = _looked_up(sample, join, share, findings)
         if join.drop_unmatched:
