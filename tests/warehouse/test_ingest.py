@@ -330,6 +330,7 @@ def test_a_join_that_drops_unmatched_rows_equals_a_sample_without_them(survey):
 
     survey.set_cell("points.csv", 400, "segment", "")
     assert "points.csv, row 400, column 'segment'" in problems_of(survey)["BB"]
+    assert "set `drop_unmatched" not in problems_of(survey)["BB"]
     survey.save("points.csv", points.assign(segment="x"))
     with pytest.raises(InputError, match="no row's id is in plots"):
         analysis_of(survey)

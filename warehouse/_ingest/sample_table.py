@@ -110,9 +110,10 @@ def read_sample(
     sample = SampleTable(source, own.rows, own_cells)
     for join, share in zip(source.join, shares[1:], strict=True):
         table, record = _looked_up(sample, join, share, findings)
+        remedy = "Add the row there, correct the id, or set `drop_unmatched = true` on the join."
         if join.drop_unmatched:
             record = record[_drop_unmatched(sample, join, record, findings)]
-        remedy = "Add the row there, correct the id, or set `drop_unmatched = true` on the join."
+            remedy = "Add the row there, or correct the id."
         _report_unmatched(sample, join, record, remedy)
         for column in share:
             cells = Cells.of(table, column.name, column.kind)
