@@ -41,6 +41,10 @@ def test_the_demo_runs_every_model_from_a_built_wheel(tmp_path, server_env, requ
     # Where the map agrees with every point of a county, a regression leaves no error to estimate.
     lacking = estimates["method"].str.endswith("_no_variance")
     assert lacking.mean() < 0.001
+    points = pd.read_csv(folder / "points.csv", dtype={"fips": str})
+    agrees = (points["corn"] == points["corn_pixel"]).groupby(points["fips"]).all()
+    assert (estimates.loc[lacking, "analysis"] == "corn_regression").all()
+    assert agrees[estimates.loc[lacking, "area"]].all()
     assert (estimates.loc[lacking, "flag"] == "unreliable").all()
     limited = estimates[~lacking]
     assert limited["estimate"].between(limited["lower"], limited["upper"]).all()
